@@ -17,8 +17,3 @@ def reciprocal(x: Array) -> Array:
 
 
 reciprocal.defjvps(lambda tangent, result, _: -tangent * result * result)
-
-
-def settled(vector: Array) -> Array:
-    """`vector`, through a sum, which XLA computes once and does not repeat in every row."""
-    return jnp.sum(jnp.diag(vector), axis=1)

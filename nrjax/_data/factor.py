@@ -85,7 +85,7 @@ class Factor:
         if on_host(self.codes, values) and values.ndim == 1:
             return np.bincount(self.codes + 1, values, self.size + 1)[1:]
         values = jnp.asarray(values)
-        if run := self._run_length():
+        if run := run_length(self):
             return values.reshape(self.size, run, *values.shape[1:]).sum(axis=1)
         if self.size == 1:
             inside = (self.codes == 0).reshape(-1, *[1] * (values.ndim - 1))
@@ -100,7 +100,7 @@ class Factor:
                 np.maximum.at(largest, self.codes, values.astype(float, copy=False))
             return largest[:-1]
         values = jnp.asarray(values, jnp.result_type(values, 1.0))
-        if run := self._run_length():
+        if run := run_length(self):
             return values.reshape(self.size, run).max(axis=1)
         return jax.ops.segment_max(values, self.codes, self.size)
 
@@ -113,19 +113,20 @@ class Factor:
         if on_host(self.codes, per_level):
             return np.concatenate([per_level, np.zeros_like(per_level[:1])])[self.codes]
         per_level = jnp.asarray(per_level)
-        if run := self._run_length():
+        if run := run_length(self):
             return jnp.repeat(per_level, run, axis=0)
         if self.size == 1:
             inside = (self.codes == 0).reshape(-1, *[1] * (per_level.ndim - 1))
             return jnp.where(inside, per_level, jnp.zeros_like(per_level))
         return per_level.at[self.codes].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
-    def _run_length(self) -> int:
-        """The rows per level where levels come in equal, ordered runs; otherwise zero."""
-        if not on_host(self.codes) or self.size == 0 or len(self.codes) % self.size:
-            return 0
-        runs = self.codes.reshape(self.size, -1)
-        return runs.shape[1] if (runs == np.arange(self.size)[:, None]).all() else 0
+
+def run_length(factor: Factor) -> int:
+    """The rows per level where levels come in equal, ordered runs; otherwise zero."""
+    if not on_host(factor.codes) or factor.size == 0 or len(factor.codes) % factor.size:
+        return 0
+    runs = factor.codes.reshape(factor.size, -1)
+    return runs.shape[1] if (runs == np.arange(factor.size)[:, None]).all() else 0
 
 
 def cross(factors: Sequence[Factor], labelled: bool = True) -> Factor:

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nrjax import solvers
 from nrjax._models.basis import Basis
-from nrjax._numerics import settled
 from nrjax.solvers import Problem, Solution, Solver
+from nrjax.solvers._solve import solve_or_start
 
 RowFunction: TypeAlias = Callable[[Array], Array]
 
@@ -91,8 +90,6 @@ class IndexEquations:
         self, start: Array, solver: Solver | None, skip: Array | bool = False
     ) -> tuple[Solution, Array]:
         """The solution in the original coefficients, and the linear predictor, always finite."""
-        problem = self.problem(start)
-        solution = solvers.solve(problem, solver, skip=skip)
-        standardized = settled(solution.value_or(problem.init))
+        solution, standardized = solve_or_start(self.problem(start), solver, skip=skip)
         original = jnp.where(solution.converged, self.predictors.original(standardized), jnp.nan)
         return replace(solution, value=original), self.predictors.index(standardized)

@@ -175,7 +175,8 @@ class FlatProblem:
         return inverse * jnp.outer(self.parameter_scale, 1 / jnp.asarray(self.equation_scale))
 
     def _params(self, x: Array) -> PyTree:
-        return self.unravel(x * self.parameter_scale)
+        rescaled = not isinstance(self.parameter_scale, float) or self.parameter_scale != 1
+        return self.unravel(x * self.parameter_scale if rescaled else x)
 
     def _loss_given(self, x: Array, residual: Array) -> Array:
         return self.loss(x) if self.has_loss else 0.5 * jnp.sum(residual**2)

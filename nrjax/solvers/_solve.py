@@ -32,6 +32,17 @@ def solve(problem: Problem, solver: Solver | None = None, *, skip: ArrayLike = F
         solver: Newton's method by default.
         skip: Where true, return the starting values as converged. It may be traced.
     """
+    return solve_or_start(problem, solver, skip=skip)[0]
+
+
+def solve_or_start(
+    problem: Problem, solver: Solver | None = None, *, skip: ArrayLike = False
+) -> tuple[Solution, PyTree]:
+    """`solve`, and parameters to go on with: the root or, after a failure, the start.
+
+    The implicit derivative evaluates the equations at these very parameters, so the compiler can
+    share that work with whatever the caller computes from them.
+    """
     chosen = newton() if solver is None else solver
     require_solver("solver", chosen)
     flat = FlatProblem.of(problem)
@@ -48,11 +59,12 @@ def solve(problem: Problem, solver: Solver | None = None, *, skip: ArrayLike = F
     root = jnp.where(solved, solution.value, lax.stop_gradient(flat.start))
     if not chosen.unroll:
         root = _with_implicit_derivative(flat.residual, root, jnp.where(solved, inverse, 0))
-    return replace(
+    solution = replace(
         solution,
         value=flat.unravel(jnp.where(solved | skip, root, jnp.nan)),
         status=jnp.where(skip, int(Status.CONVERGED), solution.status),
     )
+    return solution, flat.unravel(root)
 
 
 def find_root(

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nrjax import solvers
 from nrjax._data.check import Check
 from nrjax._data.factor import Factor
 from nrjax._data.sample import Sample
@@ -17,6 +16,7 @@ from nrjax._steps.cluster.data import STEP, Adjustment, Clustered, Standardized,
 from nrjax._steps.cluster.existence import ADVICE, explain_collinearity, explain_failure
 from nrjax._steps.cluster.grid import Grid
 from nrjax.solvers import Problem, Solver, Status
+from nrjax.solvers._solve import solve_or_start
 
 # Only a nonrespondent's tilt can exceed one, and it need only stay finite.
 _LARGEST_EXPONENT = 30.0
@@ -71,8 +71,12 @@ class Profile:
             # A replicate may give a whole cluster a negative weight.
             return jnp.sum(self.missing * (jnp.log(jnp.abs(totals)) + shift)) + gamma @ target
 
+        def equations(gamma: Array) -> Array:
+            tilt, totals, _ = self._tilt(gamma)
+            return target - grid.totals(self.x, self.seen * tilt, self.missing / totals)
+
         return Problem(
-            lambda gamma: target - grid.totals(self.x, self.seen * self.odds(gamma)),
+            equations,
             jnp.zeros_like(target),
             loss,
             convex=True,
@@ -83,10 +87,11 @@ class Profile:
     def _tilt(self, gamma: Array) -> tuple[Array, Array, Array]:
         """exp(-x gamma - shift), its weighted total over each cluster's respondents, and shift."""
         grid, exponent = self.grid, self.grid.dot(self.x, -gamma)
-        largest = grid.max(lax.stop_gradient(exponent) + self.barrier)
+        held = lax.stop_gradient(exponent)
+        largest = grid.max(held + self.barrier)
         shift = jnp.where(largest > -jnp.inf, largest, 0)
-        exponent -= grid.expand(shift)
-        tilt = jnp.exp(jnp.where(exponent < _LARGEST_EXPONENT, exponent, _LARGEST_EXPONENT))
+        least, usual = held - _LARGEST_EXPONENT, grid.expand(shift)
+        tilt = jnp.exp(exponent - jnp.where(usual < least, least, usual))
         totals = grid.sum(self.seen * tilt)
         return tilt, jnp.where(totals == 0, 1, totals), shift
 
@@ -116,11 +121,11 @@ def calibrated(sample: Sample, data: Clustered, x: Covariates, solver: Solver | 
     sample, z = within_clusters(sample, data, x)
     profile, start = _standardized_profile(sample, data, z)
     problem = profile.problem(standardized=True).starting_from(start)
-    solution = solvers.solve(problem, solver, skip=data.complete)
+    solution, slopes = solve_or_start(problem, solver, skip=data.complete)
     codes = data.grid.arrange(jnp.asarray(data.grid.clusters.codes))
     evidence = (z, codes, profile.seen + profile.unseen, data.responded)
     sample = sample.require_solved(solution, STEP, ADVICE, evidence, explain_failure)
-    return z.adjustment(sample, data, solution, lambda gamma: 1 + profile.odds(gamma))
+    return z.adjustment(sample, data, solution, 1 + profile.odds(slopes))
 
 
 def over_identified(
@@ -165,7 +170,7 @@ def over_identified(
         sample,
         data,
         fit.solution,
-        lambda gamma: 1 + profile.odds(gamma),
+        1 + profile.odds(fit.solution.value_or(start)),
         weight_matrix=fit.weight_matrix,
         j_statistic=fit.j_statistic,
         j_df=jnp.asarray(x.width - slopes),

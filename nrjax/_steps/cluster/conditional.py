@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nrjax import solvers
 from nrjax._data.factor import on_host
 from nrjax._data.sample import Sample
 from nrjax._models.covariates import Covariates
@@ -15,6 +14,7 @@ from nrjax._steps.cluster.existence import explain_collinearity
 from nrjax._steps.cluster.grid import Complex, Grid, times
 from nrjax._steps.cluster.intercepts import solve_each
 from nrjax.solvers import Problem, Solver
+from nrjax.solvers._solve import solve_or_start
 
 # With these, Bennett's inequality and the decay of the characteristic function put both errors of
 # the transform (aliasing and truncation) below 1e-15, whatever the size of the cluster.
@@ -105,9 +105,9 @@ def conditional(
     if not x.width:
         return Adjustment(sample, inverse(z.scale))
     problem = Problem(score, z.start(sample), standardized=True)
-    solution = solvers.solve(problem, solver, skip=data.complete)
+    solution, slopes = solve_or_start(problem, solver, skip=data.complete)
     checked = sample.require_solved(solution, STEP, _ADVICE, z, explain_collinearity)
-    return z.adjustment(checked, data, solution, inverse)
+    return z.adjustment(checked, data, solution, inverse(slopes))
 
 
 def _following_rows(data: Clustered, copies: Array, probability: Array) -> Array:

@@ -1,6 +1,5 @@
 """What every method reads from a sample, and what it hands back."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -85,20 +84,13 @@ class Standardized:
         return sample.starting_value(jnp.zeros_like(self.scale)) * self.scale
 
     def adjustment(
-        self,
-        sample: Sample,
-        data: Clustered,
-        solution: Solution,
-        inverse: Callable[[Array], Array],
-        **details: Any,
+        self, sample: Sample, data: Clustered, solution: Solution, inverse: Array, **details: Any
     ) -> Adjustment:
         """The answer at the slopes that were found. Without nonresponse they are unknown."""
         slopes = solution.value_or(jnp.zeros_like(self.scale))
         gamma = Coefficients(jnp.where(data.complete, jnp.nan, slopes / self.scale), self.names)
         recorded = replace(solution, value=solution.value / self.scale)
-        return Adjustment(
-            sample, inverse(slopes), {"gamma": gamma}, {"solution": recorded, **details}
-        )
+        return Adjustment(sample, inverse, {"gamma": gamma}, {"solution": recorded, **details})
 
 
 def within_clusters(sample: Sample, data: Clustered, x: Covariates) -> tuple[Sample, Standardized]:

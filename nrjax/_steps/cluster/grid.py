@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from nrjax._data.factor import Factor
+from nrjax._data.factor import Factor, run_length
 
 # A real and an imaginary part. XLA's own complex numbers are not vectorised on a CPU.
 Complex: TypeAlias = tuple[Array, Array]
 
 _MOST_UNROLLED = 16
+_LANES = 8  # the doubles in a vector register, and in a cache line
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Grid:
 
     @staticmethod
     def of(clusters: Factor) -> "Grid":
-        return Rectangle(clusters) if clusters._run_length() else Grid(clusters)
+        return Rectangle(clusters) if run_length(clusters) else Grid(clusters)
 
     def arrange(self, rows: Array) -> Array:
         """Values whose last axis is the sample's rows, as the other methods take them."""
@@ -32,6 +34,10 @@ class Grid:
     def restore(self, values: Array) -> Array:
         """The reverse of `arrange`, for one value in each row."""
         return values
+
+    def restore_clusters(self, per_cluster: Array) -> Array:
+        """One value for each of `clusters`, without any that the grid has added."""
+        return per_cluster[: self.clusters.size]
 
     def sum(self, values: Array) -> Array:
         return jnp.asarray(self.clusters.sum(values))
@@ -53,29 +59,40 @@ class Grid:
         """X b, where the first axis of `x` is its columns."""
         return coefficients @ x
 
-    def totals(self, x: Array, amounts: Array) -> Array:
-        """X' a."""
-        return x @ amounts
+    def totals(self, x: Array, amounts: Array, factors: Array | None = None) -> Array:
+        """X' a, after multiplying each cluster's amounts by its entry of `factors`."""
+        return x @ (amounts if factors is None else amounts * self.expand(factors))
 
 
 class Rectangle(Grid):
-    """Clusters of one size as the columns of a matrix, so that every operation is vectorised."""
+    """Clusters of one size as the columns of a matrix, so that every operation is vectorised.
+
+    Where there are many, empty clusters are added to fill the last vector.
+    """
+
+    @functools.cached_property
+    def _shape(self) -> tuple[int, int]:
+        count = self.clusters.size
+        return run_length(self.clusters), count + (-count % _LANES if count > 4 * _LANES else 0)
 
     def arrange(self, rows: Array) -> Array:
-        depth = self.clusters._run_length()
-        return rows.reshape(*rows.shape[:-1], self.clusters.size, depth).mT
+        (*others, length), (depth, width) = rows.shape, self._shape
+        blank = jnp.zeros((*others, depth * width - length), rows.dtype)
+        return jnp.concatenate([rows, blank], axis=-1).reshape(*others, width, depth).mT
 
     def restore(self, values: Array) -> Array:
-        return values.T.ravel()
+        return values.T.ravel()[: len(self.clusters.codes)]
 
     def sum(self, values: Array) -> Array:
         return values.sum(axis=0)
 
     def max(self, values: Array) -> Array:
-        return values.max(axis=0)
+        # Unlike `max`, this need not pass on a NaN, and so it is one instruction.
+        lowest = np.array(-np.inf, values.dtype)
+        return lax.reduce(values, lowest, lambda a, b: lax.select(b > a, b, a), (0,))
 
     def expand(self, per_cluster: Array) -> Array:
-        return jnp.broadcast_to(per_cluster, (self.clusters._run_length(), self.clusters.size))
+        return jnp.broadcast_to(per_cluster, self._shape)
 
     def product(self, values: Complex) -> Complex:
         if len(values[0]) > _MOST_UNROLLED:
@@ -85,8 +102,9 @@ class Rectangle(Grid):
     def dot(self, x: Array, coefficients: Array) -> Array:
         return jnp.sum(coefficients[:, None, None] * x, axis=0)
 
-    def totals(self, x: Array, amounts: Array) -> Array:
-        return jnp.sum(x * amounts[None], axis=1).sum(axis=1)
+    def totals(self, x: Array, amounts: Array, factors: Array | None = None) -> Array:
+        within = jnp.sum(x * amounts[None], axis=1)
+        return jnp.sum(within if factors is None else within * factors[None], axis=1)
 
 
 def times(a: Complex, b: Complex) -> Complex:

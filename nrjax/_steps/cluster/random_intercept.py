@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nrjax import solvers
 from nrjax._data.record import Coefficients
 from nrjax._data.sample import Sample
 from nrjax._models.covariates import Covariates
@@ -14,6 +13,7 @@ from nrjax._numerics import divide
 from nrjax._steps.cluster.data import STEP, Adjustment, Clustered
 from nrjax._steps.cluster.intercepts import solve_each
 from nrjax.solvers import Problem, Solver
+from nrjax.solvers._solve import solve_or_start
 
 _ADVICE = (
     "A covariate may be constant, be a combination of others, or separate respondents from "
@@ -73,8 +73,7 @@ def random_intercept(
         ]
     )
     problem = Problem.minimum(loss, start, standardized=True)
-    solution = solvers.solve(problem, solver, skip=data.complete)
-    estimate = solution.value_or(start)
+    solution, estimate = solve_or_start(problem, solver, skip=data.complete)
     odds = jnp.exp(jnp.minimum(-fitted(estimate)[0], 30))
     params = jax.tree.map(lambda v: jnp.where(data.complete, jnp.nan, v), in_data_units(estimate))
     return Adjustment(

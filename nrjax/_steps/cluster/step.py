@@ -84,7 +84,7 @@ class ClusterPropensity:
             else:
                 complete = ~jnp.any(refused)
             data = Clustered(grid, w, r > 0, grid.arrange(amount), answered & refused, complete)
-            return data, answered, refused
+            return data, grid.restore_clusters(answered), grid.restore_clusters(refused)
 
         data, answered, refused = arranged(clusters)
         empty = refused & ~answered

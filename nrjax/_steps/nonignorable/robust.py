@@ -19,6 +19,7 @@ from nrjax._steps.nonignorable.selection_model import (
 )
 from nrjax._steps.nonignorable.selection_options import Specification, as_slope, as_solver
 from nrjax.solvers import Problem, Solver
+from nrjax.solvers._solve import solve_or_start
 
 
 def robust_problem(data: SelectionData, modified: Any, slope: Any = None) -> Problem:
@@ -73,8 +74,8 @@ class RobustImputation:
         sample, data = read(self.spec, sample)
         problem = data.problem(lambda d: robust_problem(d, self.modified, self.slope), self.solver)
         problem = problem.starting_from(sample.starting_value(problem.init))
-        solution = solvers.solve(problem, self.solver, skip=data.no_nonresponse)
-        fitted = _unpack(data, solution.value_or(problem.init), self.slope)
+        solution, params = solve_or_start(problem, self.solver, skip=data.no_nonresponse)
+        fitted = _unpack(data, params, self.slope)
         return adjust(sample, data, solution, fitted)
 
 

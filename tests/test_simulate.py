@@ -11,7 +11,7 @@ import pytest
 from small_study import DESIGN, ESTIMATORS, ROWS, SCENARIOS, draw, simulate
 
 import nrjax as nr
-from nrjax._frontdoor import compiler
+from nrjax._tuning.cpu import options_for
 
 MEAN = {"mean": nr.mean("y")}
 
@@ -255,9 +255,9 @@ def test_a_target_that_is_missed_or_cannot_apply_is_reported():
 
 
 def test_a_compiler_option_that_xla_does_not_know_is_left_out():
-    options = compiler.options_for("cpu", {"xla_of_another_release": 1})
-    assert options == compiler.options_for("cpu", {}) != {}
-    assert compiler.options_for("gpu", options) == {}
+    options = options_for("cpu", {"xla_of_another_release": 1})
+    assert options == options_for("cpu", {}) != {}
+    assert options_for("gpu", options) == {}
 
 
 def test_labels_are_safe_in_html_and_csv(tmp_path):

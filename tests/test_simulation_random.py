@@ -2,10 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
 
 import nrjax as nr
-from nrjax._frontdoor import fast_math, rewriting
 from nrjax._simulation import fast_random
 from nrjax._simulation.keys import replicate_key, scenario_words
 
@@ -29,21 +27,12 @@ def every_use_of_a_key(seed):
 
 
 def test_the_stand_ins_give_jaxs_own_bits():
-    closed = jax.make_jaxpr(every_use_of_a_key)(3)
-
-    def fast(seed):
-        return fast_random.evaluate(closed, [seed], seed > 0)
-
+    fast = fast_random.with_fast_draws(jax.make_jaxpr(every_use_of_a_key)(3))
     # What is left is the other generator, and the earlier scheme.
-    assert str(jax.make_jaxpr(fast)(3)).count("random_bits") == 2
+    assert str(fast).count("random_bits") == 2
+    fast = jax.extend.core.jaxpr_as_fun(fast)
     for found, expected in zip(jax.jit(fast)(3), jax.jit(every_use_of_a_key)(3), strict=True):
         np.testing.assert_array_equal(found, expected, strict=True)
-
-
-def test_the_inverse_error_function_is_accurate_into_the_tails():
-    tails = np.logspace(-16, 0, 2000)
-    x = np.concatenate([np.linspace(-1, 1, 20001), 1 - tails, tails, [1e-300, 2, np.nan]])
-    np.testing.assert_allclose(fast_math.erf_inv(x), special.erfinv(x), rtol=2e-14)
 
 
 def test_samplers_that_loop_work_in_a_draw():
@@ -84,18 +73,3 @@ def test_keys_never_change():
 def test_a_key_follows_the_meaning_of_an_entry(first, second, same):
     keys = [scenario_words(0, {"entry": entry}) for entry in (first, second)]
     assert np.array_equal(*keys) == same
-
-
-def test_fast_logarithms_match_numpy():
-    rng = np.random.default_rng(0)
-    edges = [0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan, 1e-300, 1e308]
-    x = np.concatenate([edges, 10 ** rng.uniform(-20, 20, 5000), rng.uniform(-1, 2, 5000)])
-
-    def logarithms(x):
-        return jax.lax.map(lambda row: (jax.numpy.log(row), jax.numpy.log1p(row)), x[None])
-
-    fast = rewriting.with_fast_logarithms(jax.make_jaxpr(logarithms)(x))
-    assert "bitcast_convert_type" in str(fast)
-    with np.errstate(all="ignore"):
-        expected = [[np.log(x)], [np.log1p(x)]]
-    np.testing.assert_allclose(jax.extend.core.jaxpr_as_fun(fast)(x), expected, rtol=1e-15)

@@ -8,7 +8,6 @@ import pytest
 from checks import assert_close
 
 import nrjax as nr
-from nrjax._frontdoor import rewriting
 
 ROWS = 300
 FRAME = catalogue.survey(ROWS)
@@ -44,20 +43,3 @@ def test_a_replicate_is_the_estimate_of_its_data(name):
     expected = nr.estimate(estimator, study.regenerate(2)[0], catalogue.DESIGN)
     found = study.to_frame().query("replicate == 2")
     assert_close(found[["value", "se"]], np.c_[expected.value, expected.se])
-
-
-def test_sums_that_depend_on_each_other_keep_their_order():
-    x = np.random.default_rng(0).normal(size=100)
-
-    def improve(state):
-        count, scale = state
-        mean, _unused = jnp.sum(x * scale) / 100, jnp.sum(x**4 * scale)
-        spread = jnp.sum((x - mean) ** 2) + jnp.sum(jnp.abs(x - mean)) + jnp.sum(x**3 * scale)
-        return count + 1, spread / 100
-
-    def iterate(scale):
-        return jax.lax.while_loop(lambda state: state[0] < 3, improve, (0, scale))[1]
-
-    joined = rewriting.with_joint_sums(jax.make_jaxpr(iterate)(1.0))
-    assert "reduce_sum" not in str(joined)
-    assert_close(jax.extend.core.jaxpr_as_fun(joined)(1.0)[0], iterate(1.0), rtol=1e-14)

@@ -1,10 +1,9 @@
 """Compile a function once for all calls that would give the same program."""
 
-import functools
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -12,22 +11,13 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from nrjax._chain.user import holds_user_code
-from nrjax._frontdoor.rewriting import with_fast_logarithms, with_joint_sums
 from nrjax._pytree import PyTree
+from nrjax._tuning.cpu import Tuning, options_for
 
 T = TypeVar("T")
 
-# These change speed, not meaning. Each is used only if the installed XLA knows it.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",  # that library's sums are slower than fused loops
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-}
-
 # Machine code that is not optimised compiles three times as fast, and runs about half as fast.
 _QUICK_CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
-_PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 
 class RecentValues:
@@ -57,14 +47,12 @@ _BY_ARGUMENTS = RecentValues(128)
 _BY_PROGRAM = RecentValues(128)
 
 
-def compiled(
-    function: Callable[..., T], *args: PyTree, key: Hashable = None, quick: bool = False
-) -> Callable[..., T]:
+def compiled(function: Callable[..., T], *args: PyTree, quick: bool = False) -> Callable[..., T]:
     """`function` compiled for arguments like `args`. `quick` suits a program with little to do.
 
-    Calls share a program if their arguments' structure and shapes agree, and so does `key`, which
-    by default is the function. A user's own function may read variables that have since changed,
-    so with one among the arguments the program is traced again and compared.
+    Calls of one function share a program if their arguments' structure and shapes agree. A user's
+    own function may read variables that have since changed, so with one among the arguments the
+    program is traced again and compared.
     """
     leaves, structure = jax.tree.flatten(args)
 
@@ -76,20 +64,20 @@ def compiled(
             outputs.append(output)
             return results
 
-        tuned: Callable[..., Any] = flat
-        # XLA takes each sum by itself, in a tree. Only float32 needs that care.
-        plain_sums = precision() == np.float64
+        longest = max((extent for leaf in leaves for extent in np.shape(leaf)), default=0)
+        tuning, tuned = Tuning.of(longest, precision(), repeated=False), flat
         if not quick and jax.default_backend() == "cpu":
-            closed = with_fast_logarithms(jax.make_jaxpr(flat)(*leaves))
-            tuned = jaxpr_as_fun(with_joint_sums(closed) if plain_sums else closed)
+            tuned = jaxpr_as_fun(tuning.rewritten(jax.make_jaxpr(flat)(*leaves)))
         lowered = jax.jit(tuned, keep_unused=True).lower(*leaves)
-        changes = {**(_QUICK_CPU_OPTIONS if quick else {}), **(_PLAIN_SUMS if plain_sums else {})}
-        options = options_for(jax.default_backend(), changes)
+        changes = {"xla_disable_hlo_passes": ",".join(tuning.unwanted_passes)}
+        options = options_for(
+            jax.default_backend(), changes | (_QUICK_CPU_OPTIONS if quick else {})
+        )
         text = digest(lowered.as_text())
         program = _BY_PROGRAM.get((text, quick), lambda: lowered.compile(options))
         return program, outputs[0]
 
-    signature = (key or function, structure, tuple(map(jax.typeof, leaves)), precision(), quick)
+    signature = (function, structure, tuple(map(jax.typeof, leaves)), precision(), quick)
     program, output = _BY_ARGUMENTS.get(None if holds_user_code(args) else signature, build)
     return lambda *args: jax.tree.unflatten(output, program(*jax.tree.leaves(args)))
 
@@ -107,20 +95,3 @@ def digest(text: str) -> str:
 def precision() -> Any:
     """JAX's default floating-point type, as things stand."""
     return jax.dtypes.canonicalize_dtype(float)
-
-
-def options_for(platform: str, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The compiler's options. On a CPU they are the usual ones with `changes`; elsewhere none."""
-    if platform != "cpu":
-        return {}
-    return dict(_known(tuple({**_CPU_OPTIONS, **changes}.items())))
-
-
-@functools.cache
-def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
-    try:
-        with jax.default_device("cpu"):
-            jax.jit(lambda: None).lower().compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        return tuple(option for option in options if len(options) > 1 and _known((option,)))
-    return options

@@ -16,40 +16,33 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
-from nrjax._frontdoor.fast_math import erf_inv
 from nrjax._simulation import graph
 from nrjax._simulation.keys import GENERATOR
+from nrjax._tuning.fast_math import erf_inv
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
 
-def evaluate(closed: ClosedJaxpr, inputs: Sequence[Any], running: Array) -> list[Array] | None:
-    """`closed` with the stand-ins, or None if this release of JAX does not let them in.
-
-    `running` is true, though the compiler must not know it. XLA takes this arithmetic for cheap
-    and would repeat it in every consumer, but it fuses nothing across a branch.
-    """
+def with_fast_draws(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """`closed` with the stand-ins, or as it is if this release of JAX does not let them in."""
     try:
-        return graph.evaluate(closed, inputs, functools.partial(_stand_in, running))
+        traced = jax.make_jaxpr(lambda *inputs: graph.evaluate(closed, inputs, _stand_in))
+        return traced(*closed.in_avals)
     except (AttributeError, KeyError, TypeError, ValueError):
-        return None
+        return closed
 
 
-def _stand_in(running: Array, primitive: str, *args: Any, **params: Any) -> Array | None:
+def _stand_in(primitive: str, *args: Any, **params: Any) -> Array | None:
     """The result of a primitive that has a faster form, and otherwise None."""
     if primitive == "erf_inv" and jnp.result_type(args[0]) == np.float64:
-        return lax.cond(running, erf_inv, jnp.zeros_like, args[0])
+        return erf_inv(args[0])
     if primitive not in _KEYED or jax.random.key_impl(args[0]) != GENERATOR:
         return None
     if not jax.threefry_partitionable.value or math.prod(params.get("shape", ())) >= 2**32:
         return None
     words = jax.random.key_data(args[0])
-    compute = functools.partial(
-        _KEYED[primitive], words[..., 0], words[..., 1], *args[1:], **params
-    )
-    like = jax.eval_shape(compute)
-    result = lax.cond(running, compute, lambda: jnp.zeros(like.shape, like.dtype))
+    result = _KEYED[primitive](words[..., 0], words[..., 1], *args[1:], **params)
     return (
         result if primitive == "random_bits" else jax.random.wrap_key_data(result, impl=GENERATOR)
     )
@@ -57,8 +50,9 @@ def _stand_in(running: Array, primitive: str, *args: Any, **params: Any) -> Arra
 
 def _threefry(key0: Array, key1: Array, counter: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw), of the block (0, counter)."""
-    rank = max(jnp.ndim(key0), jnp.ndim(counter))
+    rank = max(jnp.ndim(key0), jnp.ndim(counter)) + 1
     key0, key1, counter = (lax.broadcast_to_rank(a, rank) for a in (key0, key1, counter))
+    counter = lax.broadcast_in_dim(counter, (2, *counter.shape[1:]), range(rank))
     schedule = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
     left, right = key0, lax.add(counter, key1)
     for group in range(1, 6):
@@ -69,7 +63,16 @@ def _threefry(key0: Array, key1: Array, counter: Array) -> tuple[Array, Array]:
             right = lax.bitwise_xor(lax.bitwise_or(up, down), left)
         left = lax.add(left, schedule[group % 3])
         right = lax.add(right, lax.add(schedule[(group + 1) % 3], np.uint32(group)))
-    return left, right
+    return _together(left, right)
+
+
+def _together(left: Array, right: Array) -> tuple[Array, Array]:
+    """Both words from one pass, which stores 32 bits at a time and so fills the vector lanes.
+
+    A reduction is the only loop to which XLA gives two results.
+    """
+    zeros = (np.uint32(0),) * 2
+    return lax.reduce((left, right), zeros, lambda a, b: tuple(map(lax.bitwise_or, a, b)), (0,))
 
 
 def _blocks(key0: Array, key1: Array, shape: Sequence[int]) -> tuple[Array, Array]:

@@ -93,7 +93,7 @@ class Plan:
             batch = self.asked
         elif self.hardware.platform == "cpu":
             room = _CPU_DRAW_ELEMENTS if draws else _CPU_ESTIMATOR_ELEMENTS
-            batch = _power_of_two(room / widest) if draws or widest <= _CPU_WIDEST_BATCHED else 1
+            batch = _power_of_two(room / widest) if widest <= _CPU_WIDEST_BATCHED else 1
         else:
             fits = _budget(self.hardware) / max(graph.footprint(program.jaxpr), 1)
             batch = _power_of_two(min(fits, memory_limit() / 8 / widest))

@@ -7,7 +7,7 @@ and an estimator's program does not depend on how they were made.
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,21 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from nrjax._frontdoor.compiler import RecentValues, options_for
-from nrjax._frontdoor.rewriting import with_fast_logarithms, with_joint_sums
+from nrjax._frontdoor.compiler import RecentValues
 from nrjax._frontdoor.session import computing_in
 from nrjax._pytree import PyTree
-from nrjax._simulation import fast_random, graph, one_kernel
+from nrjax._simulation import graph
+from nrjax._simulation.fast_random import with_fast_draws
 from nrjax._simulation.fitter import Fitter
 from nrjax._simulation.frame import Frame, Varies
 from nrjax._simulation.plan import Plan
 from nrjax._simulation.source import Source, drawing
+from nrjax._tuning import one_kernel
+from nrjax._tuning.cpu import Tuning, options_for
+from nrjax._tuning.functions import with_fast_exponentials, with_fast_logarithms
+from nrjax._tuning.passes import with_planned_passes
+
+Stage: TypeAlias = Callable[[PyTree], PyTree]
 
 _AXIS = "replicates"
 _SPLIT, _COPIED = PartitionSpec(_AXIS), PartitionSpec()
@@ -32,10 +38,8 @@ _EXECUTABLES = RecentValues(256)
 
 # The workers fill the cores already, so XLA need not split an operation among them.
 _SERIAL = "cpu-parallel-task-assigner"
-# Only these emitters always vectorise the random numbers' long arithmetic.
+# Outside one kernel, only these emitters always vectorise the random numbers' long arithmetic.
 _DRAW_OPTIONS = {"xla_disable_hlo_passes": _SERIAL, "xla_cpu_use_fusion_emitters": True}
-# XLA sums in a tree, which keeps a sum from fusing with its terms. Only long sums need the care.
-_LONGEST_PLAIN_SUM = {"float32": 2**12, "float64": 2**24}
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +87,13 @@ class Program:
 
         def build() -> tuple[Any, Program]:
             with self.settings():
-                executable = None
+                executable, platform = None, self.devices[0].platform
                 if self.as_one_kernel:
                     lowered = self.jitted(one_kernel.marked(self.function)).lower(*self.shapes)
-                    executable = one_kernel.compile_marked(lowered, self.cpu_options)
+                    options = options_for(platform, self.cpu_options | one_kernel.OPTIONS)
+                    executable = one_kernel.compile_marked(lowered, options)
                 if executable is None:
-                    options = options_for(self.devices[0].platform, self.cpu_options)
+                    options = options_for(platform, self.cpu_options)
                     executable = self.jitted().lower(*self.shapes).compile(options)
             # Keeping the program keeps alive any callback whose address is in the key.
             return executable, self
@@ -113,17 +118,18 @@ def draw_program(source: Source, plan: Plan) -> Program:
     `bounds` has a row for each device: its first replicate, and how many it takes.
     """
     frame, closed, devices = source.frame, source.program, plan.hardware.devices
-    batch = plan.batch(closed, max(graph.widest(closed.jaxpr), frame.rows), draws=True)
+    widest = max(graph.widest(closed.jaxpr), frame.rows)
+    batch = plan.batch(closed, widest, draws=True)
     on_cpu = plan.hardware.platform == "cpu"
 
     def function(common: tuple[Array, list[Array]], bounds: Array) -> PyTree:
         (words, entries), start, count = common, bounds[0, 0], bounds[0, 1]
-        fast = with_fast_logarithms(closed)
+        tuned = closed
+        if on_cpu:
+            tuned = with_fast_draws(with_fast_exponentials(with_fast_logarithms(closed)))
 
         def one(index: Array) -> tuple[list[Array], Array]:
-            inputs = [words, index, *entries]
-            outputs = fast_random.evaluate(fast, inputs, count > 0) if on_cpu else None
-            *leaves, truth = outputs or jaxpr_as_fun(closed)(*inputs)
+            *leaves, truth = jaxpr_as_fun(tuned)(words, index, *entries)
             return frame.those(Varies.BY_REPLICATE, leaves), truth
 
         shared = []
@@ -132,31 +138,33 @@ def draw_program(source: Source, plan: Plan) -> Program:
             shared = frame.those(Varies.BY_SCENARIO, leaves)
         indices = start + lax.iota(np.uint32, plan.span)
         results = frame.those(Varies.BY_REPLICATE), closed.out_avals[-1]
-        return shared, *_in_batches(one, indices, results, count, batch, plan.span)
+        several = _in_planned_passes(_batched(one, batch)) if on_cpu else _batched(one, batch)
+        return shared, *_in_batches(several, indices, results, count, batch, plan.span)
 
     words, _, *entries = map(_shape, closed.in_avals)
     shapes = (words, entries), _bounds(devices)
-    key = (source.fingerprint, devices, on_cpu, plan.span, batch)
+    whole = on_cpu and batch == 1 and one_kernel.suits(widest, shapes)
+    key = (source.fingerprint, devices, on_cpu, plan.span, batch, whole)
     results = (_COPIED, _SPLIT, _SPLIT)
-    return Program(function, shapes, results, devices, batch, drawing, _DRAW_OPTIONS, key)
+    return Program(function, shapes, results, devices, batch, drawing, _DRAW_OPTIONS, key, whole)
 
 
 def fit_program(fitter: Fitter, frame: Frame, plan: Plan, dtype: np.dtype) -> Program:
     """From `((the estimator's numbers, shared columns), (random columns, bounds))` to results."""
     closed, devices = fitter.program, plan.hardware.devices
     batch = plan.batch(closed, max(fitter.widest, frame.rows), draws=False)
-    plain_sums = frame.rows <= _LONGEST_PLAIN_SUM[dtype.name]
+    tuning = Tuning.of(frame.rows, dtype, repeated=batch == 1)
     on_cpu = plan.hardware.platform == "cpu"
 
     def function(common: tuple[list[Array], list[Array]], own: tuple[list[Array], Array]) -> Array:
         random, bounds = own
-        tuned = with_fast_logarithms(closed) if on_cpu else closed
-        fit = jaxpr_as_fun(with_joint_sums(tuned) if on_cpu and plain_sums else tuned)
+        fit = jaxpr_as_fun(tuning.rewritten(closed) if on_cpu else closed)
 
         def one(columns: list[Array]) -> Array:
             return fit(*common[0], *common[1], *columns)[0]
 
-        return _in_batches(one, random, closed.out_avals[0], bounds[0, 1], batch, plan.span)
+        several = _batched(one, batch)
+        return _in_batches(several, random, closed.out_avals[0], bounds[0, 1], batch, plan.span)
 
     shared, random = frame.those(Varies.BY_SCENARIO), frame.those(Varies.BY_REPLICATE)
     numbers = closed.in_avals[: len(closed.in_avals) - len(shared) - len(random)]
@@ -165,11 +173,9 @@ def fit_program(fitter: Fitter, frame: Frame, plan: Plan, dtype: np.dtype) -> Pr
     shapes = (list(map(_shape, numbers)), shared), (random, _bounds(devices))
     key = (fitter.fingerprint, len(numbers), len(shared), devices, on_cpu, plan.span, batch, dtype)
     settings = functools.partial(computing_in, dtype)
-    passes = _SERIAL + ",tree_reduction_rewriter" * plain_sums
     # Rows that are hoisted out of a solver's loop cost more to read back than to work out again.
-    options = {
-        "xla_disable_hlo_passes": passes + ",while-loop-invariant-code-motion" * (batch == 1)
-    }
+    hoisting = ["while-loop-invariant-code-motion"] * (batch == 1)
+    options = {"xla_disable_hlo_passes": ",".join([_SERIAL, *tuning.unwanted_passes, *hoisting])}
     whole = on_cpu and one_kernel.suits(fitter.widest, shapes)
     return Program(function, shapes, _SPLIT, devices, batch, settings, options, (key, whole), whole)
 
@@ -182,25 +188,32 @@ def _bounds(devices: Sequence[Any]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((len(devices), 2), np.uint32)
 
 
+def _batched(one: Stage, batch: int) -> Stage:
+    if batch > 1:
+        return jax.vmap(one, axis_size=batch)
+    # Without vmap, a loop needs no masking and a branch is a branch.
+    return lambda taken: jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], taken)))
+
+
+def _in_planned_passes(stage: Stage) -> Stage:
+    def planned(taken: PyTree) -> PyTree:
+        closed, shapes = jax.make_jaxpr(stage, return_shape=True)(taken)
+        results = jaxpr_as_fun(with_planned_passes(closed))(*jax.tree.leaves(taken))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return planned
+
+
 def _in_batches(
-    one: Callable[[PyTree], PyTree],
-    inputs: PyTree,
-    like: PyTree,
-    count: Array,
-    batch: int,
-    span: int,
+    several: Stage, inputs: PyTree, like: PyTree, count: Array, batch: int, span: int
 ) -> PyTree:
-    """`one` on the first `count` of `span` inputs. A traced count lets one program serve all."""
+    """`several` on the first `count` of `span` inputs. With a traced count, one program serves."""
 
     def step(position: Array, results: PyTree) -> PyTree:
         offset = position * batch
         taken = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, batch), inputs)
-        if batch == 1:  # without vmap, a loop needs no masking and a branch is a branch
-            found = jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], taken)))
-        else:
-            found = jax.vmap(one, axis_size=batch)(taken)
         store = functools.partial(lax.dynamic_update_slice_in_dim, start_index=offset, axis=0)
-        return jax.tree.map(store, results, found)
+        return jax.tree.map(store, results, several(taken))
 
     room = jax.tree.map(lambda a: jnp.zeros((span, *a.shape), a.dtype), like)
     return lax.fori_loop(jnp.zeros_like(count), (count + batch - 1) // batch, step, room)

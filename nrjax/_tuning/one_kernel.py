@@ -12,8 +12,7 @@ from typing import Any
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from nrjax._frontdoor.compiler import options_for
-
+OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # the others cannot be part of a kernel
 _NEEDS_RUNTIME = re.compile(r"custom_call|\.(sort|top_k|fft|convolution|cholesky|triangular)")
 _CALL_OF_ARGUMENTS = re.compile(r"call @\w+\((%arg\d+(, )?)+\).*xla_cpu_small_call")
 # Beside longer arrays a kernel's overhead is nothing, and libraries multiply matrices faster.
@@ -48,6 +47,6 @@ def compile_marked(lowered: Any, options: dict[str, Any]) -> Any:
     if _NEEDS_RUNTIME.search(text) or not _CALL_OF_ARGUMENTS.search(text):
         return None
     try:
-        return lowered.compile(options_for("cpu", options))
+        return lowered.compile(options)
     except jax.errors.JaxRuntimeError:
         return None

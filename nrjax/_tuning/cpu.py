@@ -1,0 +1,75 @@
+"""Which rewrites and compiler options a program gets on a CPU."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from nrjax._tuning.flattening import flattened
+from nrjax._tuning.functions import with_fast_exponentials, with_fast_logarithms
+from nrjax._tuning.passes import with_planned_passes
+from nrjax._tuning.sums import with_joint_sums
+
+# These change speed, not meaning. Each is used only if the installed XLA knows it.
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # that library's sums are slower than fused loops
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+# XLA sums in a tree, which keeps a sum from fusing with its terms. Only long sums need the care.
+_LONGEST_PLAIN_SUM = {"float32": 2**12, "float64": 2**24}
+# Longer arrays leave the cache, and then cost more to read back than to work out again.
+_MOST_PLANNED_ROWS = 2**15
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The choices for an estimator's program.
+
+    Attributes:
+        plain_sums: Whether a sum may be taken in order, and so beside others.
+        planned: Whether nrjax, and not XLA, chooses the arrays that are stored.
+    """
+
+    plain_sums: bool
+    planned: bool
+
+    @classmethod
+    def of(cls, rows: int, dtype: Any, *, repeated: bool) -> "Tuning":
+        """Planning repays its compilation only where a program is `repeated` without `vmap`."""
+        plain_sums = rows <= _LONGEST_PLAIN_SUM[np.dtype(dtype).name]
+        return cls(plain_sums, repeated and rows <= _MOST_PLANNED_ROWS)
+
+    def rewritten(self, closed: ClosedJaxpr) -> ClosedJaxpr:
+        """The same function to rounding. It can be compiled, but not differentiated."""
+        closed = with_fast_logarithms(closed)
+        closed = with_fast_exponentials(closed) if self.planned else closed
+        closed = with_joint_sums(flattened(closed)) if self.plain_sums else closed
+        return with_planned_passes(closed) if self.planned else closed
+
+    @property
+    def unwanted_passes(self) -> list[str]:
+        """Those of XLA's own passes that would undo the rewrites."""
+        return ["tree_reduction_rewriter"] * self.plain_sums
+
+
+def options_for(platform: str, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The compiler's options. On a CPU they are the usual ones with `changes`; elsewhere none."""
+    if platform != "cpu":
+        return {}
+    return dict(_known(tuple({**_OPTIONS, **changes}.items())))
+
+
+@functools.cache
+def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+    try:
+        with jax.default_device("cpu"):
+            jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return tuple(option for option in options if len(options) > 1 and _known((option,)))
+    return options

@@ -1,0 +1,129 @@
+"""The rewrites for a CPU keep a function's values."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import assert_close
+from jax.extend.core import jaxpr_as_fun
+from scipy import special
+
+from nrjax._tuning import fast_math
+from nrjax._tuning.cpu import Tuning
+from nrjax._tuning.flattening import flattened
+from nrjax._tuning.functions import with_fast_exponentials, with_fast_logarithms
+from nrjax._tuning.passes import with_planned_passes
+from nrjax._tuning.sums import with_joint_sums
+
+X = np.random.default_rng(0).normal(size=100)
+
+
+def in_a_loop(rewrite, functions, x):
+    def looped(x):
+        return jax.lax.map(lambda row: [function(row) for function in functions], x[None])
+
+    fast = rewrite(jax.make_jaxpr(looped)(x))
+    assert "bitcast_convert_type" in str(fast)
+    return np.concatenate(jaxpr_as_fun(fast)(x))
+
+
+@pytest.mark.optimized
+def test_fast_logarithms_match_numpy():
+    rng = np.random.default_rng(0)
+    edges = [0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan, 1e-300, 1e308]
+    x = np.concatenate([edges, 10 ** rng.uniform(-20, 20, 5000), rng.uniform(-1, 2, 5000)])
+    with np.errstate(all="ignore"):
+        expected = [np.log(x), np.log1p(x)]
+    found = in_a_loop(with_fast_logarithms, [jnp.log, jnp.log1p], x)
+    np.testing.assert_allclose(found, expected, rtol=1e-15)
+
+
+@pytest.mark.optimized
+def test_fast_exponentials_match_numpy():
+    rng = np.random.default_rng(0)
+    edges = [0.0, 1e-300, np.inf, -np.inf, np.nan, 709.78, 709.79, 711, 1e308, -708, -800, -1e308]
+    x = np.concatenate([edges, rng.uniform(-708, 708, 5000), rng.normal(size=5000)])
+    with np.errstate(all="ignore"):
+        expected = [np.exp(x), special.expit(x)]
+    found = in_a_loop(with_fast_exponentials, [jnp.exp, jax.nn.sigmoid], x)
+    smallest = np.finfo(float).tiny  # XLA rounds anything smaller to zero
+    np.testing.assert_allclose(found, expected, rtol=1e-15, atol=smallest)
+
+
+def test_the_inverse_error_function_is_accurate_into_the_tails():
+    tails = np.logspace(-16, 0, 2000)
+    x = np.concatenate([np.linspace(-1, 1, 20001), 1 - tails, tails, [1e-300, 2, np.nan]])
+    np.testing.assert_allclose(fast_math.erf_inv(x), special.erfinv(x), rtol=2e-14)
+
+
+def iterate(scale):
+    def improve(state):
+        count, scale = state
+        mean, _unused = jnp.sum(X * scale) / 100, jnp.sum(X**4 * scale)
+        spread = jnp.sum((X - mean) ** 2) + jnp.sum(jnp.abs(X - mean)) + jnp.sum(X**3 * scale)
+        return count + 1, spread / 100
+
+    return jax.lax.while_loop(lambda state: state[0] < 3, improve, (0, scale))[1]
+
+
+def test_sums_that_depend_on_each_other_keep_their_order():
+    joined = with_joint_sums(jax.make_jaxpr(iterate)(1.0))
+    assert "reduce_sum" not in str(joined)
+    assert_close(jaxpr_as_fun(joined)(1.0)[0], iterate(1.0), rtol=1e-14)
+
+
+def test_flattening_computes_equal_things_once_and_unequal_things_twice():
+    def function(x):
+        return (
+            jax.jit(jnp.sin)(x) + jnp.sin(jax.lax.stop_gradient(x)),
+            1 / (x * 0.0),
+            1 / (x * -0.0),
+        )
+
+    flat = flattened(jax.make_jaxpr(function)(X))
+    assert str(flat).count(" sin ") == 1
+    np.testing.assert_array_equal(jaxpr_as_fun(flat)(X), function(jnp.asarray(X)))
+
+
+def test_flattening_keeps_random_schemes_and_effects_apart():
+    calls = []
+
+    def function(key):
+        for _ in range(2):
+            jax.debug.callback(lambda: calls.append(1))
+        with jax.threefry_partitionable(False):
+            earlier = jax.random.bits(key, (3,))
+        return earlier, jax.random.bits(key, (3,))
+
+    key = jax.random.key(0)
+    found = jax.jit(jaxpr_as_fun(flattened(jax.make_jaxpr(function)(key))))(key)
+    jax.effects_barrier()
+    assert len(calls) == 2
+    np.testing.assert_array_equal(found, function(key))
+
+
+@pytest.mark.parametrize("costly, fences", [(jnp.sqrt, 1), (jnp.negative, 0)])
+def test_an_array_that_two_passes_need_is_stored_if_it_is_costly(costly, fences):
+    def function(x):
+        shared = costly(x)
+        return shared + 1, shared * 2
+
+    planned = with_planned_passes(jax.make_jaxpr(function)(X**2))
+    assert str(planned).count("inlineable") == fences
+    assert_close(jaxpr_as_fun(planned)(X**2), function(X**2), rtol=1e-15)
+
+
+@pytest.mark.optimized
+def test_all_the_rewrites_together_keep_values_and_derivatives():
+    def loss(slope, x):
+        table = jnp.concatenate([x, jnp.log1p(x**2)]).reshape(20, 10).T
+        shares = jax.nn.softmax(slope * table, axis=0)
+        return jax.lax.cond(slope > 0, jnp.sum, jnp.max, shares * jax.nn.sigmoid(table))
+
+    def function(slope, x):
+        return *jax.value_and_grad(loss, (0, 1))(slope, x), iterate(slope)
+
+    tuned = Tuning(plain_sums=True, planned=True).rewritten(jax.make_jaxpr(function)(0.5, X))
+    for slope in (0.5, -0.5):
+        expected = jax.tree.leaves(function(slope, X))
+        assert_close(np.hstack(jax.jit(jaxpr_as_fun(tuned))(slope, X)), np.hstack(expected), 1e-12)

@@ -250,6 +250,16 @@ def test_linear_systems_that_need_pivoting_or_are_singular(order):
     assert_close(solution.value[0], np.linalg.solve(regular, right))
 
 
+def test_the_inverse_pivots_whatever_the_units():
+    from nrjax.solvers._linalg import invert
+
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(51, 51)) * (1 - np.eye(51))
+    units = 10 ** rng.uniform(-8, 8, (1, 51))
+    found = invert(matrix * units) * units.T
+    np.testing.assert_allclose(found, np.linalg.inv(matrix), rtol=0, atol=1e-11)
+
+
 @pytest.mark.parametrize("order", [1, 4, 8, 9])
 def test_small_eigenproblems_match_numpy(order):
     from nrjax.solvers._linalg import invert, is_positive, positive_inverse

@@ -11,7 +11,7 @@ from jax import Array
 
 from nrjax._data.factor import Factor
 from nrjax._models.covariates import Block, Covariates
-from nrjax._pytree import AnyArray, pytree, static
+from nrjax._pytree import AnyArray, pytree
 
 # From this many factors, a few matrix products beat a sum for each pair, if they are not too wide.
 _FEWEST_FACTORS_FOR_GRID, _WIDEST_GRID = 3, 300
@@ -31,37 +31,32 @@ class Cells:
 
 
 @pytree
-class Grid(Covariates):
-    """Cells as a table, in which the cell (i, j) has the covariates `down[i] + across[j]`."""
+class TwoWay(Covariates):
+    """Cells as a table, in which the cell (i, j) has the columns `across[j]`, then `down[i]`."""
 
-    down: AnyArray = None
     across: AnyArray = None
-    across_columns: tuple[int, int] = static(default=(0, 0))
+    down: AnyArray = None
 
     def dot(self, coefficients: Array) -> Array:
-        return ((self.down @ coefficients)[:, None] + (self.across @ coefficients)[None]).ravel()
+        first, second = jnp.split(coefficients, [self.across.shape[1]])
+        return ((self.across @ first)[None] + (self.down @ second)[:, None]).ravel()
 
     def total(self, amounts: Array) -> Array:
         table = amounts.reshape(len(self.down), len(self.across))
-        return table.sum(axis=1) @ self.down + table.sum(axis=0) @ self.across
+        return jnp.concatenate([table.sum(axis=0) @ self.across, table.sum(axis=1) @ self.down])
 
     def squares(self, amounts: Array) -> Array:
         return self.total(amounts)
 
     def gram(self, amounts: Array, other: Covariates | None = None) -> Array:
         right = self if other is None else other
-        assert isinstance(right, Grid)
+        assert isinstance(right, TwoWay)
         table = amounts.reshape(len(self.down), len(self.across))
-        straight = self.down.T @ (table.sum(axis=1)[:, None] * right.down)
-        straight += self.across.T @ (table.sum(axis=0)[:, None] * right.across)
-        crossed = self._crossed(table, right)
-        return straight + crossed + (crossed if right is self else right._crossed(table, self)).T
-
-    def _crossed(self, table: Array, right: "Grid") -> Array:
-        """down' table across, from the columns of `across` that are not all zero."""
-        first, end = right.across_columns
-        product = self.down.T @ (table @ right.across[:, first:end])
-        return jnp.pad(product, ((0, 0), (first, right.width - end)))
+        first = self.across.T @ (table.sum(axis=0)[:, None] * right.across)
+        last = self.down.T @ (table.sum(axis=1)[:, None] * right.down)
+        below = self.down.T @ (table @ right.across)
+        above = below if right is self else right.down.T @ (table @ self.across)
+        return jnp.block([[first, above.T], [below, last]])
 
 
 class _Axis(NamedTuple):
@@ -80,7 +75,7 @@ def collapse(
 ) -> tuple[Cells, list[Covariates]]:
     """The matrices with a row for each cell, where all are categorical and cells are few.
 
-    Given a dtype as `grid`, they may come back as `Grid`s, whose blocks must then stay as they are.
+    Given a dtype as `grid`, they may come back as `TwoWay`s, whose blocks must stay as they are.
     `first_complete` says that every row with weight has a level in each factor of the first matrix.
     """
     count, layouts, placed = 1, [], []
@@ -135,23 +130,18 @@ def _on_cells(
     if split is None:
         return Covariates(blocks, names, count)
 
-    def indicators(cells: np.ndarray, is_down: bool) -> np.ndarray:
+    def indicators(axes: Sequence[_Axis | None], cells: np.ndarray) -> Array:
         columns = [
-            np.full((len(cells), 1), is_down)
+            np.ones((len(cells), 1))
             if axis is None
-            else (axis.codes(cells)[:, None] == np.arange(axis.size - axis.spare))
-            & ((axis.stride >= split) == is_down)
-            for axis in layout
+            else axis.codes(cells)[:, None] == np.arange(axis.size - axis.spare)
+            for axis in axes
         ]
-        return np.hstack(columns)
+        return jnp.asarray(np.hstack([np.empty((len(cells), 0)), *columns]), dtype)
 
-    down, across = indicators(np.arange(0, count, split), True), indicators(np.arange(split), False)
-    used = np.flatnonzero(across.any(axis=0)).tolist() or [0]
-    return Grid(
-        blocks,
-        names,
-        count,
-        down=jnp.asarray(down, dtype),
-        across=jnp.asarray(across, dtype),
-        across_columns=(used[0], used[-1] + 1),
-    )
+    # Strides grow along the layout.
+    is_down = [axis is not None and axis.stride >= split for axis in layout]
+    first_down = [*is_down, True].index(True)
+    across = indicators(layout[:first_down], np.arange(split))
+    down = indicators(layout[first_down:], np.arange(0, count, split))
+    return TwoWay(blocks, names, count, across=across, down=down)

@@ -33,16 +33,22 @@ def invert(matrix: Array) -> Array:
 
 
 def _gauss_jordan(matrix: Array) -> Array:
+    """In place: each column gives way to one of the inverse, and no row moves until the end."""
     order, index = len(matrix), jnp.arange(len(matrix))
 
-    def eliminate(k: Array, rows: Array) -> Array:
-        largest = jnp.argmax(jnp.where(index >= k, jnp.abs(rows[:, k]), -1))
-        pivot = (rows[largest] / rows[largest, k])[None]
-        rows = jnp.where((index == largest)[:, None], rows[k][None], rows)
-        return jnp.where((index == k)[:, None], pivot, rows - rows[:, k][:, None] * pivot)
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        entries, turn_of_row = state
+        column = entries[:, k]
+        largest = jnp.argmax(jnp.where(turn_of_row < 0, jnp.abs(column), -1))
+        in_row, in_column = index == largest, index == k
+        row = jnp.where(in_column, 1, entries[largest]) / column[largest]
+        others = jnp.where(in_row[:, None] | in_column[None], 0, entries)
+        entries = others - jnp.outer(jnp.where(in_row, -1, column), row)
+        return entries, jnp.where(in_row, k, turn_of_row)
 
-    augmented = jnp.concatenate([matrix, jnp.eye(order, dtype=matrix.dtype)], axis=1)
-    return lax.fori_loop(0, order, eliminate, augmented)[:, order:]
+    entries, turn_of_row = lax.fori_loop(0, order, eliminate, (matrix, jnp.full_like(index, -1)))
+    row_of_turn = jnp.zeros_like(index).at[turn_of_row].set(index)
+    return entries[row_of_turn][:, turn_of_row]
 
 
 def times(matrix: Array, vector: Array) -> Array:

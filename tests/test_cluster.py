@@ -318,6 +318,48 @@ def test_a_rectangle_computes_what_any_grid_does():
     assert_close(np.concatenate(fast), np.concatenate(plain))
 
 
+def equal_clusters():
+    """37 clusters of 6 in order, which make a padded rectangle."""
+    rng, psu = np.random.default_rng(6), np.arange(37 * 6) // 6
+    x1, x2, noise = rng.normal(size=(3, len(psu)))
+    responded = (rng.logistic(size=len(psu)) < 1 + x1 / 3 + np.sin(psu)) | (
+        np.arange(len(psu)) % 6 == 0
+    )
+    y = np.where(responded, x1 + x2 + noise, np.nan)
+    return pd.DataFrame({"psu": psu, "x1": x1, "x2": x2, "y": y, "w": 2.0 + psu % 3})
+
+
+@pytest.mark.filterwarnings("ignore::nrjax.NrjaxWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "calibrated", "empty_clusters": "drop"},
+        *(
+            pytest.param(options, marks=pytest.mark.slow)
+            for options in [
+                *({"method": method, "empty_clusters": "drop"} for method in list(METHODS)[1:]),
+                {"method": "calibrated", "empty_clusters": "merge"},
+                {"x": "x1", "sample_totals": "x2", "empty_clusters": "drop"},
+            ]
+        ),
+    ],
+)
+def test_padding_a_rectangle_changes_nothing(options):
+    frame = equal_clusters()
+    frame["y"] = frame["y"].mask(frame["psu"] == 36)
+    columns = {name: frame[name].to_numpy() for name in frame}
+    estimator = nr.chain(step(**options), nr.mean("y"))
+    # Only a simulation knows the clusters while it is traced.
+    study = nr.simulate(
+        lambda key: ({**columns, "y": columns["y"] + 0 * jax.random.uniform(key)}, None),
+        {"padded": estimator},
+        DESIGN,
+        replicates=1,
+    )
+    expected = nr.estimate(estimator, frame.sample(frac=1, random_state=0), DESIGN)
+    assert_close(study.to_frame()[["value", "se"]], [[expected.value, expected.se]])
+
+
 # The pure level
 
 

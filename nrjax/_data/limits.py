@@ -14,6 +14,13 @@ def memory_limit() -> float:
     return float(os.environ.get("NRJAX_MEMORY_GB", "4")) * 1e9
 
 
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def require_memory(shape: tuple[int, ...], what: str, remedy: str) -> None:
     """Refuse an array of doubles that is larger than the limit."""
     needed = 8 * math.prod(shape)

@@ -1,18 +1,24 @@
 """Compile a function once for all calls that would give the same program."""
 
+import functools
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from nrjax._chain.user import holds_user_code
+from nrjax._frontdoor.session import computing_in
+from nrjax._frontdoor.threads import Threaded
 from nrjax._pytree import PyTree
 from nrjax._tuning.cpu import Tuning, options_for
+from nrjax._tuning.flattening import flattened
+from nrjax._tuning.splitting import Split
 
 T = TypeVar("T")
 
@@ -47,8 +53,12 @@ _BY_ARGUMENTS = RecentValues(128)
 _BY_PROGRAM = RecentValues(128)
 
 
-def compiled(function: Callable[..., T], *args: PyTree, quick: bool = False) -> Callable[..., T]:
-    """`function` compiled for arguments like `args`. `quick` suits a program with little to do.
+def compiled(
+    function: Callable[..., T], *args: PyTree, quick: bool = False, threaded: bool = True
+) -> Callable[..., T]:
+    """`function` compiled for arguments like `args`.
+
+    `quick` suits a program with little to do. If `threaded`, a CPU's cores may share a `lax.map`.
 
     Calls of one function share a program if their arguments' structure and shapes agree. A user's
     own function may read variables that have since changed, so with one among the arguments the
@@ -65,21 +75,45 @@ def compiled(function: Callable[..., T], *args: PyTree, quick: bool = False) -> 
             return results
 
         longest = max((extent for leaf in leaves for extent in np.shape(leaf)), default=0)
-        tuning, tuned = Tuning.of(longest, precision(), repeated=False), flat
-        if not quick and jax.default_backend() == "cpu":
-            tuned = jaxpr_as_fun(tuning.rewritten(jax.make_jaxpr(flat)(*leaves)))
-        lowered = jax.jit(tuned, keep_unused=True).lower(*leaves)
-        changes = {"xla_disable_hlo_passes": ",".join(tuning.unwanted_passes)}
-        options = options_for(
-            jax.default_backend(), changes | (_QUICK_CPU_OPTIONS if quick else {})
-        )
-        text = digest(lowered.as_text())
-        program = _BY_PROGRAM.get((text, quick), lambda: lowered.compile(options))
+        tuning = Tuning.of(longest, precision(), repeated=False)
+        if quick or jax.default_backend() != "cpu":
+            program = _compiling(flat, leaves, tuning.options() | _QUICK_CPU_OPTIONS)()
+        else:
+            program = _tuned(flattened(jax.make_jaxpr(flat)(*leaves)), tuning, threaded)
         return program, outputs[0]
 
-    signature = (function, structure, tuple(map(jax.typeof, leaves)), precision(), quick)
+    signature = (function, structure, tuple(map(jax.typeof, leaves)), precision(), quick, threaded)
     program, output = _BY_ARGUMENTS.get(None if holds_user_code(args) else signature, build)
     return lambda *args: jax.tree.unflatten(output, program(*jax.tree.leaves(args)))
+
+
+def _tuned(closed: ClosedJaxpr, tuning: Tuning, threaded: bool) -> Any:
+    """An executable for the CPU."""
+
+    def compiling(stage: ClosedJaxpr, *, serial: bool = False) -> Callable[[], Any]:
+        rewritten = jaxpr_as_fun(tuning.rewritten(stage))
+        return _compiling(rewritten, stage.in_avals, tuning.options(serial=serial))
+
+    split = Split.of(closed) if threaded else None
+    if split is None:
+        return compiling(closed)()
+    # XLA releases the interpreter, so it compiles one stage while the next is lowered.
+    with ThreadPoolExecutor() as pool:
+        piece = pool.submit(compiling(split.piece(), serial=True))
+        before, after = (pool.submit(compiling(stage)) for stage in (split.before, split.after))
+    settings = functools.partial(computing_in, precision())
+    executables = before.result(), piece.result(), after.result()
+    return Threaded(closed.jaxpr.invars, split, *executables, settings)
+
+
+def _compiling(
+    function: Callable[..., Any], shapes: Sequence[Any], changes: dict[str, Any]
+) -> Callable[[], Any]:
+    """Lower `function` now, and return what compiles it, unless an equal program was."""
+    lowered = jax.jit(function, keep_unused=True).lower(*shapes)
+    options = options_for(jax.default_backend(), changes)
+    key = digest(lowered.as_text()), repr(options)
+    return lambda: _BY_PROGRAM.get(key, lambda: lowered.compile(options))
 
 
 def run(function: Callable[..., T], *args: PyTree, quick: bool = False) -> T:

@@ -41,11 +41,16 @@ def map_replicates(
     return results, Check(failed, "A replicate failed.", None, statuses[first], evidence, _explain)
 
 
+def largest_batch(rows: int) -> int:
+    """The most fits to a sample of `rows` that should share one `vmap`."""
+    room = _CPU_BATCH_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_ROWS
+    return max(room // rows, 1)
+
+
 def in_batches(
     function: Callable[[Array], tuple[Array, Array]], count: int, rows: int
 ) -> tuple[Array, Array]:
-    room = _CPU_BATCH_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_ROWS
-    batches = -(-count // max(room // rows, 1))
+    batches = -(-count // largest_batch(rows))
     if batches == count:  # without vmap, a solver's loop needs no masking
         return lax.map(function, jnp.arange(count, dtype=jnp.int32))
     # Repeating the last replicate fills the last batch, which then needs no program of its own.

@@ -1,5 +1,6 @@
 """Replicate weights that come with the data."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from nrjax._errors import InputError, as_count
 from nrjax._pytree import AnyArray, pytree, static
 from nrjax._replication.replicates import Replicates, Scheme, as_center
 from nrjax._variance.inference import Variance
+
+_ALIGNMENT = 64  # bytes
 
 
 @pytree
@@ -47,8 +50,7 @@ class Supplied(Scheme):
     def bind(self, sample: Sample) -> Replicates:
         matrix = self.matrix
         if matrix is None:
-            columns = [_numbers(sample, name) for name in self.names]
-            matrix = namespace(*columns).stack(columns)
+            matrix = _stacked([_numbers(sample, name) for name in self.names])
         rows = matrix.shape[1]
         return Replicates(
             Stored(matrix, self.combined),
@@ -92,22 +94,40 @@ def _numbers(sample: Sample, name: str) -> AnyArray:
     return column if getattr(column, "dtype", None) == np.float64 else sample.columns.numbers(name)
 
 
+def _stacked(columns: Sequence[AnyArray]) -> AnyArray:
+    """On the host, in memory that is aligned as XLA wants it, so that it is not copied again."""
+    if not on_host(*columns):
+        return jnp.stack(columns)
+    shape = len(columns), len(columns[0])
+    room = np.empty(math.prod(shape) + _ALIGNMENT // 8)
+    first = -room.ctypes.data % _ALIGNMENT // 8
+    return np.stack(columns, out=room[first : first + math.prod(shape)].reshape(shape))
+
+
 def _rank(matrix: AnyArray) -> AnyArray:
     matrix = matrix if on_host(matrix) else jax.lax.stop_gradient(matrix)
     xp = namespace(matrix)
+    # Files round their weights, which must not count as further dimensions.
+    negligible = max(1e-10, 10 * float(xp.finfo(matrix.dtype).eps))
+    if on_host(matrix) and _few_rows_prove_full_rank(np.asarray(matrix), negligible):
+        return np.int64(len(matrix))
+    gram = matrix @ matrix.T if len(matrix) <= matrix.shape[1] else matrix.T @ matrix
+    values = xp.linalg.eigvalsh(xp.where(xp.isfinite(gram), gram, 0))
+    return xp.sum(values > negligible * values[-1])
 
-    def rank_of(part: AnyArray) -> AnyArray:
-        gram = part @ part.T if len(part) <= part.shape[1] else part.T @ part
-        values = xp.linalg.eigvalsh(xp.where(xp.isfinite(gram), gram, 0))
-        # Files round their weights, which must not count as further dimensions.
-        return xp.sum(values > max(1e-10, 10 * xp.finfo(gram.dtype).eps) * values[-1])
 
-    # A few rows usually prove full rank.
-    if on_host(matrix) and (step := matrix.shape[1] // (20 * len(matrix))) > 1:
-        rank = rank_of(np.ascontiguousarray(matrix[:, ::step]))
-        if rank == len(matrix):
-            return rank
-    return rank_of(matrix)
+def _few_rows_prove_full_rank(matrix: np.ndarray, negligible: float) -> bool:
+    count, rows = matrix.shape
+    if (step := rows // (10 * count)) < 2:
+        return False
+    part = np.ascontiguousarray(matrix[:, ::step])
+    # A small product stays out of BLAS, whose threads would then spin beside the replicates'.
+    gram = np.einsum("ik,jk->ij", part, part, optimize=count > 200)
+    try:
+        factor = np.linalg.cholesky(gram - negligible * np.trace(gram) * np.eye(count))
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.isfinite(factor).all())
 
 
 def _as_matrix(factors: Any) -> AnyArray:

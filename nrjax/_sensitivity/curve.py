@@ -22,13 +22,12 @@ from nrjax._frontdoor.estimate import all_checks, as_variance, load, raise_first
 from nrjax._frontdoor.result import Result, critical_value, finish, flatten, gather, shaped_like
 from nrjax._frontdoor.session import computing_in, float_type, warn_of, without_internal_frames
 from nrjax._pytree import PyTree
+from nrjax._replication.batches import largest_batch
 from nrjax._sensitivity.curve_result import Crossing, Sensitivity
 from nrjax._sensitivity.derivative import Family, checks_at, value_per_statistic
 from nrjax._variance.inference import Variance
 from nrjax.solvers import Status
 
-# Grid points run under one vmap, in batches of about this many rows in all.
-_BATCH_ROWS = {"cpu": 4_000, "other": 4_000_000}
 _EXAMPLE = 'lambda slope: nr.chain(nr.impute_robust("y", "x", slope=slope), nr.mean("y"))'
 
 
@@ -128,8 +127,7 @@ class _Curve:
         self, family: Family, variance: Variance, sample: Sample, level: float, points: int
     ) -> None:
         self.arguments, self.level, self.dtype = (family, variance, sample), level, sample.dtype
-        rows = _BATCH_ROWS.get(jax.default_backend(), _BATCH_ROWS["other"])
-        self.batch = min(max(rows // sample.rows, 1), points)
+        self.batch = min(largest_batch(sample.rows), points)
         example = np.zeros(self.batch, self.dtype)
         self.program = compiler.compiled(_along, *self.arguments, example)
 

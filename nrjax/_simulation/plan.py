@@ -1,13 +1,12 @@
 """How many replicates go under one `vmap`, into one call of a program, and into one chunk."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from jax.extend.core import ClosedJaxpr
 
-from nrjax._data.limits import memory_limit, require_memory
+from nrjax._data.limits import available_cores, memory_limit, require_memory
 from nrjax._simulation import graph
 from nrjax._simulation.frame import Frame
 from nrjax._simulation.source import SMALLER
@@ -45,14 +44,8 @@ class Hardware:
     @classmethod
     def of(cls, devices: Sequence[Any], workers: int | None) -> "Hardware":
         platform = devices[0].platform
-        usual = _cores() if platform == "cpu" else _ACCELERATOR_WORKERS
+        usual = available_cores() if platform == "cpu" else _ACCELERATOR_WORKERS
         return cls(tuple(devices), platform, workers or usual, min(map(_free_bytes, devices)))
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _free_bytes(device: Any) -> int:

@@ -26,7 +26,7 @@ from nrjax._simulation.frame import Frame, Varies
 from nrjax._simulation.plan import Plan
 from nrjax._simulation.source import Source, drawing
 from nrjax._tuning import one_kernel
-from nrjax._tuning.cpu import Tuning, options_for
+from nrjax._tuning.cpu import SPLITS_OPERATIONS, Tuning, options_for
 from nrjax._tuning.functions import with_fast_exponentials, with_fast_logarithms
 from nrjax._tuning.passes import with_planned_passes
 
@@ -36,10 +36,8 @@ _AXIS = "replicates"
 _SPLIT, _COPIED = PartitionSpec(_AXIS), PartitionSpec()
 _EXECUTABLES = RecentValues(256)
 
-# The workers fill the cores already, so XLA need not split an operation among them.
-_SERIAL = "cpu-parallel-task-assigner"
 # Outside one kernel, only these emitters always vectorise the random numbers' long arithmetic.
-_DRAW_OPTIONS = {"xla_disable_hlo_passes": _SERIAL, "xla_cpu_use_fusion_emitters": True}
+_DRAW_OPTIONS = {"xla_disable_hlo_passes": SPLITS_OPERATIONS, "xla_cpu_use_fusion_emitters": True}
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +173,7 @@ def fit_program(fitter: Fitter, frame: Frame, plan: Plan, dtype: np.dtype) -> Pr
     settings = functools.partial(computing_in, dtype)
     # Rows that are hoisted out of a solver's loop cost more to read back than to work out again.
     hoisting = ["while-loop-invariant-code-motion"] * (batch == 1)
-    options = {"xla_disable_hlo_passes": ",".join([_SERIAL, *tuning.unwanted_passes, *hoisting])}
+    options = tuning.options(serial=True, unwanted=hoisting)
     whole = on_cpu and one_kernel.suits(fitter.widest, shapes)
     return Program(function, shapes, _SPLIT, devices, batch, settings, options, (key, whole), whole)
 

@@ -1,7 +1,7 @@
 """Which rewrites and compiler options a program gets on a CPU."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # that library's sums are slower than fused loops
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+SPLITS_OPERATIONS = "cpu-parallel-task-assigner"  # the pass that shares one among the cores
 # XLA sums in a tree, which keeps a sum from fusing with its terms. Only long sums need the care.
 _LONGEST_PLAIN_SUM = {"float32": 2**12, "float64": 2**24}
 # Longer arrays leave the cache, and then cost more to read back than to work out again.
@@ -52,10 +53,10 @@ class Tuning:
         closed = with_joint_sums(flattened(closed)) if self.plain_sums else closed
         return with_planned_passes(closed) if self.planned else closed
 
-    @property
-    def unwanted_passes(self) -> list[str]:
-        """Those of XLA's own passes that would undo the rewrites."""
-        return ["tree_reduction_rewriter"] * self.plain_sums
+    def options(self, *, serial: bool = False, unwanted: Sequence[str] = ()) -> dict[str, Any]:
+        """Changes to the usual options. A `serial` program leaves other cores to other threads."""
+        passes = [SPLITS_OPERATIONS] * serial + ["tree_reduction_rewriter"] * self.plain_sums
+        return {"xla_disable_hlo_passes": ",".join([*passes, *unwanted])}
 
 
 def options_for(platform: str, changes: Mapping[str, Any]) -> dict[str, Any]:

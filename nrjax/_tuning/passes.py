@@ -98,6 +98,9 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
                 within = passes[result]
             if long and name in ("broadcast_in_dim", "reshape"):
                 stored.add(inputs[0])
+            # Or XLA would work out these numbers inside the loop.
+            if size(result) >= FEWEST_ELEMENTS:
+                stored.update(v for v in inputs if size(v) == 1)
             if long and name == "reshape":
                 reshaped.add(inputs[0])
         elif long and name in _MOVES:

@@ -1,0 +1,90 @@
+"""Replicates that threads share give what one compiled loop gives."""
+
+import catalogue
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import assert_close
+
+import nrjax as nr
+from nrjax._frontdoor import compiler, threads
+
+ROWS, REPLICATES = 33_000, 67  # the last piece is not full
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Runs three threads on any machine, and counts the times."""
+    made = []
+    monkeypatch.setattr(threads, "available_cores", lambda: made.append(1) or 3)
+    return made
+
+
+@pytest.fixture(scope="module")
+def survey():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=ROWS)
+    responded = rng.logistic(size=ROWS) < 1 + x
+    data = {"x": x, "responded": responded, "y": np.where(responded, x + rng.random(ROWS), np.nan)}
+    return data, rng.uniform(0.5, 1.5, (ROWS, REPLICATES))
+
+
+def test_every_turn_of_a_loop_keeps_its_place(calls):
+    constant = np.linspace(0, 1, ROWS)
+
+    def function(x, scales, unused):
+        centered = x - x.mean()
+        totals, signs = jax.lax.map(
+            lambda s: (jnp.sum(jnp.sin(s * centered) * constant), s > 0), scales, batch_size=None
+        )
+        return totals * centered[0], signs, x, 1.5
+
+    args = constant**2, np.random.default_rng(0).normal(size=REPLICATES), 2
+    for found, expected in zip(compiler.run(function, *args), function(*args), strict=True):
+        assert_close(found, expected, rtol=1e-11)
+    assert len(calls) == 1
+
+
+def test_a_loop_with_a_carry_is_left_whole(calls):
+    def function(x):
+        return jax.lax.scan(lambda a, _: (jnp.cos(a), a[0]), x, length=REPLICATES)[1]
+
+    x = np.zeros(ROWS)
+    assert_close(compiler.run(function, x), function(x))
+    assert not calls
+
+
+@pytest.mark.parametrize("dtype, rtol", [("float64", 1e-10), ("float32", 1e-3)])
+def test_an_estimate_is_that_of_the_pure_level(survey, calls, dtype, rtol):
+    data, factors = survey
+    estimator = nr.chain(nr.propensity("responded", "x"), nr.mean("y"))
+    variance = nr.replicate_weights(factors, 1 / REPLICATES)
+    found = nr.estimate(estimator, data, variance=variance, dtype=dtype)
+    expected = jax.jit(nr.replicate)(estimator, nr.prepare(estimator, data), variance)
+    assert len(calls) == 1
+    assert_close([found.value, found.se], [expected.value, expected.se], rtol)
+
+
+def test_a_failed_replicate_is_named(survey, calls):
+    data, factors = survey
+    factors = factors.copy()
+    factors[data["responded"], REPLICATES - 1] = 0
+    estimator = nr.chain(nr.propensity("responded", "x"), nr.mean("y"))
+    with pytest.raises(nr.NrjaxError, match=r"1 of 67 replicates failed.*replicate 66.*no respond"):
+        nr.estimate(estimator, data, variance=nr.replicate_weights(factors, 1 / REPLICATES))
+    assert len(calls) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nrjax.NrjaxWarning")
+@pytest.mark.parametrize("name", catalogue.CHAINS)
+def test_every_chain_can_be_shared(name, calls, monkeypatch):
+    monkeypatch.setattr("nrjax._tuning.splitting._LEAST_WORK", 1)
+    monkeypatch.setattr("nrjax._frontdoor.estimate._LITTLE_WORK", 0)
+    estimator, frame, variance = catalogue.chain(name, 300), catalogue.survey(300), nr.jackknife()
+    found = nr.estimate(estimator, frame, catalogue.DESIGN, variance)
+    sample = nr.prepare(estimator, frame, catalogue.DESIGN)
+    expected = jax.jit(lambda: nr.replicate(estimator, sample, variance))()
+    assert len(calls) == 1
+    assert_close(found.replicates, expected.replicates, 1e-8)

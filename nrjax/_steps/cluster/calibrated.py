@@ -88,7 +88,7 @@ class Profile:
         """exp(-x gamma - shift), its weighted total over each cluster's respondents, and shift."""
         grid, exponent = self.grid, self.grid.dot(self.x, -gamma)
         held = lax.stop_gradient(exponent)
-        largest = grid.max(held + self.barrier)
+        largest = grid.max(held + lax.stop_gradient(self.barrier))
         shift = jnp.where(largest > -jnp.inf, largest, 0)
         least, usual = held - _LARGEST_EXPONENT, grid.expand(shift)
         tilt = jnp.exp(exponent - jnp.where(usual < least, least, usual))

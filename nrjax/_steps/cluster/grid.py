@@ -87,9 +87,7 @@ class Rectangle(Grid):
         return values.sum(axis=0)
 
     def max(self, values: Array) -> Array:
-        # Unlike `max`, this need not pass on a NaN, and so it is one instruction.
-        lowest = np.array(-np.inf, values.dtype)
-        return lax.reduce(values, lowest, lambda a, b: lax.select(b > a, b, a), (0,))
+        return lax.reduce(values, np.array(-np.inf, values.dtype), _larger, (0,))
 
     def expand(self, per_cluster: Array) -> Array:
         return jnp.broadcast_to(per_cluster, self._shape)
@@ -105,6 +103,11 @@ class Rectangle(Grid):
     def totals(self, x: Array, amounts: Array, factors: Array | None = None) -> Array:
         within = jnp.sum(x * amounts[None], axis=1)
         return jnp.sum(within if factors is None else within * factors[None], axis=1)
+
+
+def _larger(a: Array, b: Array) -> Array:
+    """Unlike `maximum`, this need not pass on a NaN, and so it is one instruction."""
+    return lax.select(b > a, b, a)
 
 
 def times(a: Complex, b: Complex) -> Complex:

@@ -273,3 +273,19 @@ def test_small_eigenproblems_match_numpy(order):
     found = jax.jit(jax.vmap(lambda m: (is_positive(m), positive_inverse(m), invert(m))))(matrices)
     assert found[0].tolist() == (values[:, 0] > 0).tolist()
     np.testing.assert_allclose(found[1:], [expected, np.linalg.inv(matrices)], 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("slopes", [0, 1, 5, 6])
+def test_the_jacobian_is_right_whether_or_not_its_columns_are_written_out(slopes):
+    from nrjax.solvers._jacobian import value_and_jacobian
+
+    x = np.random.default_rng(slopes).normal(size=(9, slopes))
+    params = {"level": jnp.array(0.7), "slopes": jnp.full((1, slopes), 0.2)}
+
+    def function(params):
+        return params["level"] ** 2 * jnp.exp(x @ params["slopes"][0])
+
+    value, jacobian = jax.jit(lambda params: value_and_jacobian(function, params))(params)
+    expected = 0.49 * np.exp(0.2 * x.sum(axis=1))
+    assert_close(value, expected)
+    assert_close(jacobian, expected[:, None] * np.column_stack([np.full(9, 2 / 0.7), x]))

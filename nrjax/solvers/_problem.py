@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from nrjax._errors import InputError
 from nrjax._pytree import PyTree, pytree
+from nrjax.solvers._jacobian import value_and_jacobian
 from nrjax.solvers._linalg import invert, times
 
 
@@ -120,13 +121,7 @@ class FlatProblem:
 
     def residual(self, x: Array) -> Array:
         """The equations at `x`."""
-        values = ravel_pytree(self.source.equations(self._params(x)))[0]
-        if values.size != x.size:
-            raise InputError(
-                f"There are {values.size} equations for {x.size} parameters. Give one equation "
-                "for each parameter, or use gmm when there are more."
-            )
-        return values.astype(x.dtype) / self.equation_scale
+        return self._equations(self._params(x)) / self.equation_scale
 
     def loss(self, x: Array) -> Array:
         """The loss at `x`, or half the squared norm of the residual where there is none."""
@@ -178,14 +173,24 @@ class FlatProblem:
         rescaled = not isinstance(self.parameter_scale, float) or self.parameter_scale != 1
         return self.unravel(x * self.parameter_scale if rescaled else x)
 
+    def _equations(self, params: PyTree) -> Array:
+        values = ravel_pytree(self.source.equations(params))[0]
+        if values.size != self.start.size:
+            raise InputError(
+                f"There are {values.size} equations for {self.start.size} parameters. Give one "
+                "equation for each parameter, or use gmm when there are more."
+            )
+        return values.astype(self.start.dtype)
+
     def _loss_given(self, x: Array, residual: Array) -> Array:
         return self.loss(x) if self.has_loss else 0.5 * jnp.sum(residual**2)
 
     def _linearize(self, x: Array) -> tuple[Array, Array]:
+        params = self._params(x)
         if self.source.jacobian is None:
-            matrix, residual = jax.jacfwd(lambda x: (self.residual(x),) * 2, has_aux=True)(x)
-            return residual, matrix
-        residual, matrix = self.source.jacobian(self._params(x))
+            residual, matrix = value_and_jacobian(self._equations, params)
+        else:
+            residual, matrix = self.source.jacobian(params)
         rescaling = jnp.outer(1 / jnp.asarray(self.equation_scale), self.parameter_scale)
         return (residual / self.equation_scale).astype(x.dtype), (matrix * rescaling).astype(
             x.dtype

@@ -22,6 +22,7 @@ from nrjax._pytree import PyTree
 from nrjax._steps.imputation import complete, item_response, positive_column
 from nrjax._steps.nonignorable.selection_options import Specification
 from nrjax.solvers import Problem, Solution, Solver
+from nrjax.solvers._jacobian import value_and_jacobian
 
 
 def inverse_probability(logit: Array) -> Array:
@@ -118,11 +119,7 @@ class SelectionData:
         plain = pose(replace(self, tracked=False))
 
         def linearized(params: PyTree) -> tuple[Array, Array]:
-            start, unravel = ravel_pytree(params)
-            matrix, values = jax.jacfwd(
-                lambda flat: (ravel_pytree(plain.equations(unravel(flat)))[0],) * 2, has_aux=True
-            )(start)
-            return values, matrix
+            return value_and_jacobian(lambda p: ravel_pytree(plain.equations(p))[0], params)
 
         return replace(problem, loss=plain.loss, jacobian=linearized)
 

@@ -118,10 +118,13 @@ def test_full_response_changes_nothing(method):
     assert_same_result(result, nr.estimate(nr.mean("y"), frame, DESIGN))
 
 
-def test_an_outlier_in_x_does_not_overflow():
+@pytest.mark.parametrize("x", [X, X[:1]])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_outlier_in_x_does_not_overflow(x, sign):
     frame = FRAME.copy()
     frame.loc[SEEN.idxmax(), "x1"] = 1e4
-    assert_close(mean(frame).weights @ frame[X], frame["w"] @ frame[X], 1e-8)
+    frame["x1"] *= sign
+    assert_close(mean(frame, x=x).weights @ frame[x], frame["w"] @ frame[x], 1e-8)
 
 
 # Bad input

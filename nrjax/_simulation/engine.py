@@ -21,6 +21,7 @@ from nrjax._simulation.program import Program, draw_program, fit_program, placem
 from nrjax._simulation.replicates import Replicates, Terms
 from nrjax._simulation.source import Source, drawing
 from nrjax._simulation.truth import OVERFLOW, truth_positions
+from nrjax._tuning.cpu import keep_freed_memory
 from nrjax._variance.inference import Variance
 
 
@@ -70,11 +71,13 @@ class Kind:
         """Every batch size divides this."""
         return max(program.batch for program in (self.draw, *self.fits))
 
-    def chunk_limits(self) -> tuple[int, int]:
-        """The number of which a chunk's length is best a multiple, and the longest chunk."""
+    def chunk_length(self, wanted: int) -> int:
+        """A length near `wanted` that fills whole calls or, if it is shorter, whole batches."""
         elements = graph.widest(self.source.program.jaxpr) + sum(f.widest for f in self.fitters)
-        step = self.largest_batch * len(self.plan.hardware.devices)
-        return step, round_up(self.plan.longest_chunk(elements), step)
+        length = min(max(wanted, 1), self.plan.longest_chunk(elements))
+        devices = len(self.plan.hardware.devices)
+        call = self.plan.span * devices
+        return length - length % call or round_up(length, self.largest_batch * devices)
 
 
 class Engine:
@@ -105,6 +108,7 @@ class Engine:
         for source in dict.fromkeys(sources):
             plan = Plan.of(hardware, source.frame, replicates, batch_size)
             kinds[source] = Kind.of(source, methods, design, dtype, plan, start_compiling)
+        keep_freed_memory()
         self.kinds = [kinds[source] for source in sources]
         self._dtype, self._devices = dtype, len(hardware.devices)
         everywhere = placement(hardware.devices)

@@ -17,7 +17,7 @@ _CPU_DRAW_ELEMENTS = 2**14
 # Longer rows fill the vector units by themselves, and without vmap a loop needs no masking.
 _CPU_WIDEST_BATCHED = 2**8
 # A call's draws wait in memory for the estimators. This many hide the cost of the call.
-_CPU_CALL_ROWS, _CPU_CALL_REPLICATES = 2**17, 2**12
+_CPU_CALL_ROWS, _CPU_CALL_REPLICATES = 2**18, 2**12
 _ACCELERATOR_CALL_ROWS, _ACCELERATOR_CALL_REPLICATES = 2**26, 2**17
 _ACCELERATOR_WORKERS = 2  # one keeps the device busy while the other collects results
 _UNKNOWN_FREE_BYTES = 2**31

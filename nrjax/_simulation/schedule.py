@@ -12,12 +12,11 @@ from nrjax._simulation import storage
 from nrjax._simulation.checkpoint import Checkpoint
 from nrjax._simulation.engine import Engine
 from nrjax._simulation.measures import Results, joined, summarised
-from nrjax._simulation.plan import round_up
 from nrjax._simulation.processes import Processes
 from nrjax._simulation.replicates import Outline, Replicates
 
 # With this many chunks each, the workers finish at nearly the same time.
-_CHUNKS_PER_WORKER = 6
+_CHUNKS_PER_WORKER = 12
 
 
 @dataclass
@@ -60,13 +59,10 @@ class Schedule:
         return [joined([before, *parts.pop(0)]) for before in results]
 
     def _chunks(self, ranges: Sequence[range]) -> Iterator[tuple[int, int, int]]:
-        limits = {kind: kind.chunk_limits() for kind in dict.fromkeys(self.engine.kinds)}
         even = sum(map(len, ranges)) // (_CHUNKS_PER_WORKER * self.workers * self.processes.count)
-        lengths = [
-            min(round_up(max(even, 1), step), longest)
-            for step, longest in map(limits.__getitem__, self.engine.kinds)
-        ]
-        lengths = self.processes.first(lengths)  # their hardware may differ
+        of_kind = {kind: kind.chunk_length(even) for kind in dict.fromkeys(self.engine.kinds)}
+        # The processes' hardware may differ.
+        lengths = self.processes.first([of_kind[kind] for kind in self.engine.kinds])
         for scenario, (own, length) in enumerate(zip(ranges, lengths, strict=True)):
             for edge in range(own.start - own.start % length, own.stop, length) if own else ():
                 yield scenario, max(edge, own.start), min(edge + length, own.stop)

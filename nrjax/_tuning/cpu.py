@@ -59,6 +59,14 @@ class Tuning:
         return {"xla_disable_hlo_passes": ",".join([*passes, *unwanted])}
 
 
+def keep_freed_memory() -> None:
+    """Let a call reuse the last one's pages, which the system would take back and clear.
+
+    glibc keeps free memory up to twice the largest block that it has freed. See mallopt(3).
+    """
+    np.empty(2**24, np.uint8)
+
+
 def options_for(platform: str, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The compiler's options. On a CPU they are the usual ones with `changes`; elsewhere none."""
     if platform != "cpu":

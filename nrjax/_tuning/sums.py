@@ -16,15 +16,14 @@ _MOST_SUMS = 16  # more would not fit in the vector registers
 
 
 def with_joint_sums(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """The same function to rounding, with each loop's independent sums taken in one pass.
+    """The same function to rounding, with independent sums taken in one pass.
 
     XLA gives every sum a pass of its own, and in each works out again the terms that they share.
     A solver's equations and their Jacobian are a dozen such sums.
     """
 
-    def edit(jaxpr: Jaxpr, within: str) -> Jaxpr:
-        wanted = within == "while" and not jaxpr.effects
-        return with_equations(jaxpr, _joined(jaxpr)) if wanted else jaxpr
+    def edit(jaxpr: Jaxpr, _: str) -> Jaxpr:
+        return jaxpr if jaxpr.effects else with_equations(jaxpr, _joined(jaxpr))
 
     return edited(closed, edit)
 

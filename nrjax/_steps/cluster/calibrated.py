@@ -38,6 +38,7 @@ class Profile:
         unseen: w (1 - r).
         missing: Each cluster's total of `unseen`.
         barrier: Zero for respondents, and minus infinity for the rest.
+        ends: With one covariate, its least and greatest value among each cluster's respondents.
     """
 
     grid: Grid
@@ -46,12 +47,17 @@ class Profile:
     unseen: Array
     missing: Array
     barrier: Array
+    ends: tuple[Array, Array] | None
 
     @classmethod
     def of(cls, grid: Grid, x: Array, weights: Array, amount: Array) -> "Profile":
         seen, unseen = weights * amount, weights * (1 - amount)
         barrier = jnp.where(seen != 0, jnp.zeros((), x.dtype), -jnp.inf)
-        return cls(grid, x, seen, unseen, grid.sum(unseen), barrier)
+        barrier, ends = lax.stop_gradient(barrier), None
+        if len(x) == 1:
+            column = lax.stop_gradient(x[0])
+            ends = -grid.max(barrier - column), grid.max(barrier + column)
+        return cls(grid, x, seen, unseen, grid.sum(unseen), barrier, ends)
 
     def odds(self, gamma: Array) -> Array:
         """Each row's odds against responding, with equation 11 for its cluster's intercept."""
@@ -88,7 +94,11 @@ class Profile:
         """exp(-x gamma - shift), its weighted total over each cluster's respondents, and shift."""
         grid, exponent = self.grid, self.grid.dot(self.x, -gamma)
         held = lax.stop_gradient(exponent)
-        largest = grid.max(held + lax.stop_gradient(self.barrier))
+        if self.ends is None:
+            largest = grid.max(held + self.barrier)
+        else:  # which saves a pass over the rows
+            slope = lax.stop_gradient(gamma[0])
+            largest = -slope * jnp.where(slope > 0, *self.ends)
         shift = jnp.where(largest > -jnp.inf, largest, 0)
         least, usual = held - _LARGEST_EXPONENT, grid.expand(shift)
         tilt = jnp.exp(exponent - jnp.where(usual < least, least, usual))

@@ -18,15 +18,8 @@ _COUNTY_ROWS = int(_COUNTY_SIZES.sum())
 _GROWTH_HEADER = ["Task", "Rows", "Time", "CPU", "Peak", f"Time and peak within {MOST_GROWTH}x"]
 
 
-def _timing(
-    load: Callable[[Columns], Program],
-    data: Callable[[int], Columns],
-    rows: int,
-    options: Options,
-    replicates: int = 1,
-) -> measure.Timing:
-    task = partial(measure.timing, load, data, rows, replicates, seconds=options.seconds)
-    return measure.in_new_process(task)
+def _peak(load: Callable[[Columns], Program], data: Callable[[int], Columns], rows: int) -> float:
+    return measure.in_turns([measure.Entry(load, data, rows)], rounds=1)[0].peak_bytes
 
 
 def _tenfold(
@@ -40,8 +33,9 @@ def _tenfold(
     """The lines for `rows`, for ten times as many and, unless quick, for a hundred times."""
     progress(f"growth: {title}")
     lines, last = [], None
-    for size in [rows, 10 * rows, 100 * rows][: 2 if options.quick else 3]:
-        now = _timing(load, data, size, options, replicates)
+    sizes = [rows, 10 * rows, 100 * rows][: 2 if options.quick else 3]
+    entries = [measure.Entry(load, data, size, replicates) for size in sizes]
+    for size, now in zip(sizes, measure.in_turns(entries, options.rounds), strict=True):
         cells, within = [duration(now.wall), duration(now.cpu), megabytes(now.peak_bytes)], ""
         if last:
             growth = now.wall / last.wall, now.cpu / last.cpu, now.peak_bytes / last.peak_bytes
@@ -82,7 +76,7 @@ def ragged_clusters(options: Options) -> str:
     """`cluster_propensity` on 58 clusters of very unequal size: memory, and growth."""
     peaks = []
     for method in ("calibrated", "conditional"):
-        peak = _timing(partial(_by_cluster, method), _counties, _COUNTY_ROWS, options).peak_bytes
+        peak = _peak(partial(_by_cluster, method), _counties, _COUNTY_ROWS)
         peaks.append([method, megabytes(peak), verdict(peak <= MOST_CLUSTER_BYTES)])
     header = ["Method", "Peak", f"Within {megabytes(MOST_CLUSTER_BYTES)}"]
     calibrated = partial(_by_cluster, "calibrated")
@@ -103,8 +97,7 @@ def bootstrap_memory(options: Options) -> str:
     """The bootstrap's peak memory with 100 and with 1,000 replicates."""
     rows = options.shrink(200_000)
     few, many = (
-        _timing(partial(_bootstrap, count), households.sample, rows, options).peak_bytes
-        for count in (100, 1000)
+        _peak(partial(_bootstrap, count), households.sample, rows) for count in (100, 1000)
     )
     line = [megabytes(few), megabytes(many), figure(many / few)]
     return table(

@@ -1,12 +1,14 @@
-"""Time a contestant in a process of its own."""
+"""Time contestants, each in a process of its own."""
 
+import contextlib
 import os
 import pickle
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +18,22 @@ from bench.contestants import Answer, Columns, Program
 
 ROOT = Path(__file__).resolve().parent.parent
 CAN_PIN = hasattr(os, "sched_setaffinity")
-_MOST_RUNS = 7
-_LONG_SECONDS = 10
+_MOST_SECONDS = 20  # for one contestant's runs after the first
 
 
 @dataclass(frozen=True)
 class Timing:
-    """Seconds for each replicate in the best run, and what the whole process took.
+    """A contestant's times, and what its whole process took.
 
     Attributes:
+        walls: The seconds for each replicate, run by run.
+        cpu: The least CPU seconds for each replicate.
         first_call: The seconds of the whole first run.
         compilation: How much longer that was than the best run.
         means, errors: The mean estimate and SE over the replicates, and their Monte Carlo errors.
     """
 
-    wall: float
+    walls: np.ndarray
     cpu: float
     first_call: float
     compilation: float
@@ -39,65 +42,125 @@ class Timing:
     errors: np.ndarray
     failures: int
 
+    @property
+    def wall(self) -> float:
+        return self.walls.min()
+
 
 def answer(load: Callable[[Columns], Program], data: Callable[[int], Columns], rows: int) -> Answer:
     return load(data(rows)).answer()
 
 
-def timing(
-    load: Callable[[Columns], Program],
-    data: Callable[[int], Columns],
-    rows: int,
-    replicates: int = 1,
-    *,
-    seconds: float,
-    compiles: bool = True,
-) -> Timing:
-    """Run once, then again for about `seconds`. A long run that compiles nothing stands alone."""
-    program = load(data(rows))
-    walls: list[float] = []
-    cpus: list[float] = []
-    while len(walls) <= _MOST_RUNS and sum(walls[1:]) < seconds:
-        output = None  # the last run's results must not add to this one's memory
-        cpu, wall = program.usage()[0], time.perf_counter()
-        output = program.run(replicates)
-        walls.append(time.perf_counter() - wall)
-        cpus.append(program.usage()[0] - cpu)
-        if not compiles and walls[0] > _LONG_SECONDS:
-            break
-    peak = program.usage()[1]
-    answers = program.read(output)
-    solved = answers[np.isfinite(answers).all(axis=1)]
-    return Timing(
-        wall=min(walls) / replicates,
-        cpu=min(cpus) / replicates,
-        first_call=walls[0],
-        compilation=walls[0] - min(walls),
-        peak_bytes=peak,
-        means=solved.mean(axis=0),
-        errors=solved.std(axis=0) / np.sqrt(len(solved)),
-        failures=replicates - len(solved),
-    )
+@dataclass
+class Stopwatch:
+    """Runs a program again and again, and keeps the times."""
+
+    program: Program
+    replicates: int
+    walls: list[float] = field(default_factory=list)
+    cpus: list[float] = field(default_factory=list)
+    output: Any = None
+
+    def run(self) -> None:
+        self.output = None  # the last run's results must not add to this one's memory
+        cpu, wall = self.program.usage()[0], time.perf_counter()
+        self.output = self.program.run(self.replicates)
+        self.walls.append(time.perf_counter() - wall)
+        self.cpus.append(self.program.usage()[0] - cpu)
+
+    def timing(self) -> Timing:
+        peak = self.program.usage()[1]
+        answers = self.program.read(self.output)
+        solved = answers[np.isfinite(answers).all(axis=1)]
+        return Timing(
+            walls=np.array(self.walls) / self.replicates,
+            cpu=min(self.cpus) / self.replicates,
+            first_call=self.walls[0],
+            compilation=self.walls[0] - min(self.walls),
+            peak_bytes=peak,
+            means=solved.mean(axis=0),
+            errors=solved.std(axis=0) / np.sqrt(len(solved)),
+            failures=self.replicates - len(solved),
+        )
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What one process times."""
+
+    load: Callable[[Columns], Program]
+    data: Callable[[int], Columns]
+    rows: int
+    replicates: int = 1
+
+
+_stopwatch: Stopwatch  # in a contestant's process
+
+
+def _load(entry: Entry) -> None:
+    global _stopwatch
+    _stopwatch = Stopwatch(entry.load(entry.data(entry.rows)), entry.replicates)
+
+
+def _run() -> float:
+    """Run once more, and give the seconds of all runs but the first."""
+    _stopwatch.run()
+    return sum(_stopwatch.walls[1:])
+
+
+def _timing() -> Timing:
+    return _stopwatch.timing()
+
+
+def in_turns(entries: Sequence[Entry], rounds: int, one_core: bool = False) -> list[Timing]:
+    """Time each in its own process. They take turns, so that a slow spell falls on all alike."""
+    with contextlib.ExitStack() as stack:
+        running = processes = [stack.enter_context(new_process(one_core)) for _ in entries]
+        for ask, entry in zip(processes, entries, strict=True):
+            ask(partial(_load, entry))
+        for _ in range(1 + rounds):
+            running = [ask for ask in running if ask(_run) < _MOST_SECONDS]
+        return [ask(_timing) for ask in processes]
+
+
+def _environment(cache: str | None = None) -> dict[str, str]:
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    return environment | ({"JAX_COMPILATION_CACHE_DIR": cache} if cache else {})
 
 
 def python(*arguments: str, cache: str | None = None, **options: Any) -> bytes:
     """Run a new interpreter on this checkout, with no compilation cache but `cache`."""
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    if cache:
-        environment["JAX_COMPILATION_CACHE_DIR"] = cache
     command = [sys.executable, *arguments]
-    return subprocess.check_output(command, cwd=ROOT, env=environment, **options)
+    return subprocess.check_output(command, cwd=ROOT, env=_environment(cache), **options)
 
 
-def in_new_process(task: Callable[[], Any], one_core: bool = False) -> Any:
-    """`task()`. The process is pinned before it starts, so that thread pools size themselves."""
+@contextlib.contextmanager
+def new_process(one_core: bool = False) -> Iterator[Callable[[Callable[[], Any]], Any]]:
+    """Runs tasks elsewhere. The process is pinned at birth, so that thread pools fit its cores."""
     pin = (lambda: os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})) if one_core else None
-    command = "from bench.measure import serve; serve()"
-    return pickle.loads(python("-c", command, input=pickle.dumps(task), preexec_fn=pin))
+    command = [sys.executable, "-c", "from bench.measure import serve; serve()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=ROOT, env=_environment(), preexec_fn=pin, **pipes) as child:
+
+        def ask(task: Callable[[], Any]) -> Any:
+            pickle.dump(task, child.stdin)
+            child.stdin.flush()
+            if not child.stdout.peek():
+                raise subprocess.CalledProcessError(child.wait(), command)
+            return pickle.load(child.stdout)
+
+        yield ask
+
+
+def in_new_process(task: Callable[[], Any]) -> Any:
+    with new_process() as ask:
+        return ask(task)
 
 
 def serve() -> None:
-    """The other end of `in_new_process`. Whatever the task prints goes to standard error."""
+    """The other end of `new_process`. Whatever a task prints goes to standard error."""
     with os.fdopen(os.dup(1), "wb") as results:
         os.dup2(2, 1)
-        pickle.dump(pickle.load(sys.stdin.buffer)(), results)
+        while sys.stdin.buffer.peek():
+            pickle.dump(pickle.load(sys.stdin.buffer)(), results)
+            results.flush()

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -58,21 +59,18 @@ def _check(workload: Workload, peers: Sequence[Contestant]) -> list[np.ndarray]:
 
 
 def _time(
-    workload: Workload, contestant: Contestant, gaps: np.ndarray | None, options: Options
-) -> Result:
-    progress(f"{workload.name}: timing {contestant.name}")
-    task = partial(
-        measure.timing,
-        contestant.load,
-        workload.data,
-        options.shrink(workload.rows) if workload.scalable else workload.rows,
-        options.shrink(contestant.replicates) if contestant.replicates else 1,
-        seconds=options.seconds,
-        compiles=contestant is workload.contestants[0],
-    )
-    machine = measure.in_new_process(task)
-    core = measure.in_new_process(task, one_core=True) if options.one_core else None
-    return Result(contestant, gaps, machine, core)
+    workload: Workload, contestants: Sequence[Contestant], gaps: Sequence[Any], options: Options
+) -> list[Result]:
+    progress(f"{workload.name}: timing")
+    rows = options.shrink(workload.rows) if workload.scalable else workload.rows
+    entries = [
+        measure.Entry(each.load, workload.data, rows, options.shrink(each.replicates or 1))
+        for each in contestants
+    ]
+    machine, core = measure.in_turns(entries, options.rounds), [None] * len(entries)
+    if options.one_core:
+        core = measure.in_turns(entries, options.rounds, one_core=True)
+    return list(map(Result, contestants, gaps, machine, core))
 
 
 def race(workload: Workload, options: Options) -> tuple[list[Result], list[str]]:
@@ -80,16 +78,20 @@ def race(workload: Workload, options: Options) -> tuple[list[Result], list[str]]
     nrjax, *peers = workload.contestants
     missing = {} if options.alone else {peer: peer.missing() for peer in peers}
     present = [peer for peer, lack in missing.items() if not lack]
-    gaps = _check(workload, present)
-    results = [_time(workload, nrjax, None, options)]
-    for peer, gap in zip(present, gaps, strict=True):
-        results.append(_time(workload, peer, gap, options))
-        _require_same_work(peer, results[-1].machine, results[0].machine)
+    results = _time(workload, [nrjax, *present], [None, *_check(workload, present)], options)
+    for theirs in results[1:]:
+        _require_same_work(theirs.contestant, theirs.machine, results[0].machine)
     return results, [
         f"Skipped {peer.name} in {workload.name}: {lack} is not installed."
         for peer, lack in missing.items()
         if lack
     ]
+
+
+def _by_round(theirs: Timing, ours: Timing) -> str:
+    """The median and the range of the ratios within a round, which show the machine's noise."""
+    ratios = [peer / own for peer, own in zip(theirs.walls[1:], ours.walls[1:], strict=False)]
+    return "{} ({} to {})".format(*map(figure, np.quantile(ratios, [0.5, 0, 1])))
 
 
 def _ratio_rows(workload: Workload, results: list[Result], options: Options) -> list[list[str]]:
@@ -104,7 +106,8 @@ def _ratio_rows(workload: Workload, results: list[Result], options: Options) -> 
         if judged is not None and not options.quick:
             reached = verdict(judged >= peer.must) if peer.must else ""
             reached = "yes, and the aim" if peer.aim and judged >= peer.aim else reached
-        ratios = [figure(machine), figure(core), figure(peer.must), aim, reached]
+        spread = _by_round(theirs.machine, ours.machine)
+        ratios = [figure(machine), figure(core), spread, figure(peer.must), aim, reached]
         rows.append([workload.title, peer.name, *ratios])
     return rows
 
@@ -161,7 +164,7 @@ def report(workloads: Sequence[Workload], options: Options) -> str:
     parts = [
         table(
             "How many times as fast nrjax is, after compilation",
-            ["Workload", "Peer", *speeds, "Must reach", "Aim", "Reached"],
+            ["Workload", "Peer", *speeds, "Round by round", "Must reach", "Aim", "Reached"],
             ratios,
         ),
         table(

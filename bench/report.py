@@ -12,9 +12,9 @@ class Options:
     one_core: bool
 
     @property
-    def seconds(self) -> float:
-        """How long to go on repeating a timed run."""
-        return 0.2 if self.quick else 2
+    def rounds(self) -> int:
+        """How often to repeat a timed run."""
+        return 3 if self.quick else 15
 
     def shrink(self, count: int) -> int:
         return max(count // 10, 1) if self.quick else count

@@ -1,5 +1,7 @@
 """The four cluster propensities, against the paper's equations and independent answers."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from reference import golden
 from scipy import optimize, special
 
 import nrjax as nr
+from nrjax._steps.cluster.calibrated import Profile
 from nrjax._steps.cluster.conditional import conditional_probability
 from nrjax._steps.cluster.grid import Grid, Rectangle
 
@@ -402,3 +405,13 @@ def test_float32_is_close(method):
         ANSWERS[METHODS[method]],
     )
     assert_close([result.value, result.se], [answer["mean"], answer["se"]], 1e-4)
+
+
+def test_the_start_is_newtons_first_step():
+    clusters = nr.Factor(pd.factorize(UNEQUAL["psu"])[0], tuple(UNEQUAL["psu"].unique()))
+    x, weights = jnp.asarray(UNEQUAL[X].T) * 10, jnp.asarray(UNEQUAL["w"])
+    profile = Profile.of(Grid(clusters), x, weights, jnp.asarray(SEEN, float))
+    equations, zero = profile.problem().equations, jnp.zeros(2)
+    expected = -np.linalg.solve(jax.jacfwd(equations)(zero), equations(zero))
+    assert_close(profile.first_step(), expected)
+    assert not replace(profile, x=x / 1000).first_step().any()

@@ -16,6 +16,7 @@ from nrjax._steps.cluster.data import STEP, Adjustment, Clustered, Standardized,
 from nrjax._steps.cluster.existence import ADVICE, explain_collinearity, explain_failure
 from nrjax._steps.cluster.grid import Grid
 from nrjax.solvers import Problem, Solver, Status
+from nrjax.solvers._linalg import invert, times
 from nrjax.solvers._solve import solve_or_start
 
 # Only a nonrespondent's tilt can exceed one, and it need only stay finite.
@@ -90,6 +91,17 @@ class Profile:
             magnitude=lambda _: grid.totals(jnp.abs(self.x), jnp.abs(self.unseen)),
         )
 
+    def first_step(self) -> Array:
+        """Newton's step from zero, which needs no exponential, or zero if that step is long."""
+        grid = self.grid
+        x, seen, unseen, missing = lax.stop_gradient((self.x, self.seen, self.unseen, self.missing))
+        shares = divide(jnp.ones_like(missing), grid.sum(seen))
+        means = jax.vmap(grid.sum)(x * seen[None]) * shares[None]
+        squares = jax.vmap(lambda column: grid.totals(x, seen * column, missing * shares))(x)
+        curvature = squares - jax.vmap(lambda mean: times(means, mean * missing))(means)
+        step = times(invert(curvature), times(means, missing) - grid.totals(x, unseen))
+        return jnp.where(jnp.all(jnp.abs(step) <= 1), step, 0)
+
     def _tilt(self, gamma: Array) -> tuple[Array, Array, Array]:
         """exp(-x gamma - shift), its weighted total over each cluster's respondents, and shift."""
         grid, exponent = self.grid, self.grid.dot(self.x, -gamma)
@@ -130,6 +142,8 @@ def calibrated(sample: Sample, data: Clustered, x: Covariates, solver: Solver | 
     """Solve equations 13 and 14."""
     sample, z = within_clusters(sample, data, x)
     profile, start = _standardized_profile(sample, data, z)
+    if sample.reference_record is None:
+        start = profile.first_step()
     problem = profile.problem(standardized=True).starting_from(start)
     solution, slopes = solve_or_start(problem, solver, skip=data.complete)
     codes = data.grid.arrange(jnp.asarray(data.grid.clusters.codes))

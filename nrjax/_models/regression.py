@@ -38,6 +38,20 @@ class Model:
     gradient: Callable[..., Array] | None = None
 
 
+def _logit_loss(index: Array, w: Array, wy: Array) -> Array:
+    return w * (jnp.where(index >= 0, index, 0) + jnp.log1p(_lesser_odds(index))) - wy * index
+
+
+def _logit_gradient(index: Array, w: Array, wy: Array) -> Array:
+    odds = _lesser_odds(index)
+    return w * jnp.where(index >= 0, 1, odds) / (1 + odds) - wy
+
+
+def _lesser_odds(index: Array) -> Array:
+    """The odds or their inverse, whichever is less: one exponential for the loss and gradient."""
+    return jnp.exp(jnp.where(index >= 0, -index, index))
+
+
 def _probit_loss(index: Array, w: Array, wy: Array) -> Array:
     return -wy * special.log_ndtr(index) - (w - wy) * special.log_ndtr(-index)
 
@@ -60,12 +74,7 @@ MODELS = {
         lambda index: index, lambda mean: mean, lambda i, w, wy: i * (w * i / 2 - wy)
     ),
     "poisson": Model(jnp.exp, jnp.log, lambda i, w, wy: w * jnp.exp(i) - wy * i),
-    "logit": Model(
-        jax.nn.sigmoid,
-        special.logit,
-        lambda i, w, wy: w * jax.nn.softplus(i) - wy * i,
-        lambda i, w, wy: w * jax.nn.sigmoid(i) - wy,
-    ),
+    "logit": Model(jax.nn.sigmoid, special.logit, _logit_loss, _logit_gradient),
     "probit": Model(special.ndtr, special.ndtri, _probit_loss),
     "cloglog": Model(_cloglog_mean, lambda mean: jnp.log(-jnp.log1p(-mean)), _cloglog_loss),
 }

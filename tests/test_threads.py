@@ -87,4 +87,4 @@ def test_every_chain_can_be_shared(name, calls, monkeypatch):
     sample = nr.prepare(estimator, frame, catalogue.DESIGN)
     expected = jax.jit(lambda: nr.replicate(estimator, sample, variance))()
     assert len(calls) == 1
-    assert_close(found.replicates, expected.replicates, 1e-8)
+    assert_close(np.ravel(found.replicates), np.ravel(expected.replicates), 1e-8)

@@ -8,6 +8,7 @@ from checks import assert_close
 from jax.extend.core import jaxpr_as_fun
 from scipy import special
 
+from nrjax._models.regression import MODELS
 from nrjax._tuning import fast_math
 from nrjax._tuning.cpu import Tuning
 from nrjax._tuning.flattening import flattened
@@ -54,6 +55,16 @@ def test_the_inverse_error_function_is_accurate_into_the_tails():
     tails = np.logspace(-16, 0, 2000)
     x = np.concatenate([np.linspace(-1, 1, 20001), 1 - tails, tails, [1e-300, 2, np.nan]])
     np.testing.assert_allclose(fast_math.erf_inv(x), special.erfinv(x), rtol=2e-14)
+
+
+def test_the_logit_has_exact_derivatives_at_zero_and_in_the_tails():
+    index, model = np.array([-800, -40, -1, -0.0, 0, 1, 40, 800]), MODELS["logit"]
+    p, q = special.expit(index), special.expit(-index)
+    derivatives = [2 * np.logaddexp(0, index), 2 * p, 2 * p * q, 2 * p * q * (q - p)]
+    for order, function in enumerate([model.loss, model.gradient]):
+        for expected in derivatives[order:]:
+            assert_close(jax.vmap(function, (0, None, None))(index, 2, 0), expected, 1e-14)
+            function = jax.grad(function)
 
 
 def iterate(scale):
@@ -114,7 +125,8 @@ def test_an_array_that_two_passes_need_is_stored_if_it_is_costly(costly, fences)
 
 
 @pytest.mark.optimized
-def test_all_the_rewrites_together_keep_values_and_derivatives():
+@pytest.mark.parametrize("apart", [False, True])
+def test_all_the_rewrites_together_keep_values_and_derivatives(apart):
     def loss(slope, x):
         table = jnp.concatenate([x, jnp.log1p(x**2)]).reshape(20, 10).T
         shares = jax.nn.softmax(slope * table, axis=0)
@@ -123,7 +135,8 @@ def test_all_the_rewrites_together_keep_values_and_derivatives():
     def function(slope, x):
         return *jax.value_and_grad(loss, (0, 1))(slope, x), iterate(slope)
 
-    tuned = Tuning(plain_sums=True, planned=True).rewritten(jax.make_jaxpr(function)(0.5, X))
+    tuning = Tuning(plain_sums=True, planned=True, apart=apart)
+    tuned = tuning.rewritten(jax.make_jaxpr(function)(0.5, X))
     for slope in (0.5, -0.5):
         expected = jax.tree.leaves(function(slope, X))
         assert_close(np.hstack(jax.jit(jaxpr_as_fun(tuned))(slope, X)), np.hstack(expected), 1e-12)

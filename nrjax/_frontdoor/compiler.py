@@ -90,16 +90,17 @@ def compiled(
 def _tuned(closed: ClosedJaxpr, tuning: Tuning, threaded: bool) -> Any:
     """An executable for the CPU."""
 
-    def compiling(stage: ClosedJaxpr, *, serial: bool = False) -> Callable[[], Any]:
-        rewritten = jaxpr_as_fun(tuning.rewritten(stage))
-        return _compiling(rewritten, stage.in_avals, tuning.options(serial=serial))
+    def compiling(stage: ClosedJaxpr, *, shared: bool = False) -> Callable[[], Any]:
+        chosen = tuning.for_replicates() if shared else tuning
+        rewritten = jaxpr_as_fun(chosen.rewritten(stage))
+        return _compiling(rewritten, stage.in_avals, chosen.options(serial=shared))
 
     split = Split.of(closed) if threaded else None
     if split is None:
         return compiling(closed)()
     # XLA releases the interpreter, so it compiles one stage while the next is lowered.
     with ThreadPoolExecutor() as pool:
-        piece = pool.submit(compiling(split.piece(), serial=True))
+        piece = pool.submit(compiling(split.piece(), shared=True))
         before, after = (pool.submit(compiling(stage)) for stage in (split.before, split.after))
     settings = functools.partial(computing_in, precision())
     executables = before.result(), piece.result(), after.result()

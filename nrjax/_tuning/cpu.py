@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -35,10 +35,12 @@ class Tuning:
     Attributes:
         plain_sums: Whether a sum may be taken in order, and so beside others.
         planned: Whether nrjax, and not XLA, chooses the arrays that are stored.
+        apart: Whether its exponentials are among them, in buffers of their own.
     """
 
     plain_sums: bool
     planned: bool
+    apart: bool = False
 
     @classmethod
     def of(cls, rows: int, dtype: Any, *, repeated: bool) -> "Tuning":
@@ -46,10 +48,14 @@ class Tuning:
         plain_sums = rows <= _LONGEST_PLAIN_SUM[np.dtype(dtype).name]
         return cls(plain_sums, repeated and rows <= _MOST_PLANNED_ROWS)
 
+    def for_replicates(self) -> "Tuning":
+        """For a loop over replicate weights, which repays planning however long its arrays."""
+        return replace(self, planned=True, apart=True)
+
     def rewritten(self, closed: ClosedJaxpr) -> ClosedJaxpr:
         """The same function to rounding. It can be compiled, but not differentiated."""
         closed = with_fast_logarithms(closed)
-        closed = with_fast_exponentials(closed) if self.planned else closed
+        closed = with_fast_exponentials(closed, apart=self.apart) if self.planned else closed
         closed = with_joint_sums(flattened(closed)) if self.plain_sums else closed
         return with_planned_passes(closed) if self.planned else closed
 

@@ -24,7 +24,7 @@ _OPTIONS: dict[str, Any] = {
 SPLITS_OPERATIONS = "cpu-parallel-task-assigner"  # the pass that shares one among the cores
 # XLA sums in a tree, which keeps a sum from fusing with its terms. Only long sums need the care.
 _LONGEST_PLAIN_SUM = {"float32": 2**12, "float64": 2**24}
-# Longer arrays leave the cache, and then cost more to read back than to work out again.
+# In a simulation, longer arrays cost more to read back from memory than to work out again.
 _MOST_PLANNED_ROWS = 2**15
 
 

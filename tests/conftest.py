@@ -1,9 +1,14 @@
+import gc
+
 import jax
 import pytest
 
 # The pure level follows its caller's precision. Tests of the default start a new process.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing makes many objects that stay cached, and the collector would keep going through them.
+gc.set_threshold(100_000)
 
 pytest.register_assert_rewrite("checks")
 

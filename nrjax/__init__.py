@@ -24,6 +24,7 @@ from nrjax._estimands.quantiles import quantile
 from nrjax._estimands.summaries import mean, ratio, total
 from nrjax._estimands.trend import trend
 from nrjax._estimands.unit import Unit
+from nrjax._frontdoor.adjust import Survey, adjust
 from nrjax._frontdoor.cache import enable_compilation_cache
 from nrjax._frontdoor.estimate import estimate, prepare
 from nrjax._frontdoor.example import example_data
@@ -153,6 +154,8 @@ __all__ = [
     "replicate",
     "make_fit",
     "Sample",
+    "Survey",
+    "adjust",
     "Fit",
     "Inference",
     "Step",

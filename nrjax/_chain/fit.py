@@ -174,7 +174,7 @@ def labelled_fit(
     )
     status = sample.status
     params = OrderedDict(
-        (record.name, jax.tree.map(lambda leaf: _unless_failed(status, leaf), record.params))
+        (record.name, jax.tree.map(lambda leaf: unless_failed(status, leaf), record.params))
         for record in sample.log.records
         if record.params is not None
     )
@@ -184,6 +184,7 @@ def labelled_fit(
     return Fit(value, status, params, sample, labels, domains, domain_of, empty, distribution)
 
 
-def _unless_failed(status: Array, leaf: Array) -> Array:
+def unless_failed(status: Array, leaf: Array) -> Array:
+    """`leaf`, or NaN after a failure if it can hold that."""
     floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
     return jnp.where(status == 0, leaf, jnp.nan) if floating else leaf

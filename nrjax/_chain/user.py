@@ -52,6 +52,11 @@ class UserFunction(Link):
             raise InputError(f"{self.role} {advice}.{_location(error)}") from None
 
 
+@pytree
+class UserLink(UserFunction):
+    """One that is a step or an estimator, and so may read anything in a `Sample`."""
+
+
 def _location(error: Exception) -> str:
     for frame in reversed(traceback.extract_tb(error.__traceback__)[1:]):
         parts = frame.filename.replace("\\", "/").split("/")
@@ -66,7 +71,13 @@ def adopt(function: Any, role: str) -> Any:
         name = function.__name__
         if not name.startswith("_"):
             raise InputError(f"{role} is nr.{name} itself. Call it, as in nr.{name}(...).")
-    return function if isinstance(function, Link) else UserFunction.of(function, role)
+    return function if isinstance(function, Link) else UserLink.of(function, role)
+
+
+def holds_user_link(tree: PyTree) -> bool:
+    """Whether a function from outside the library is given a whole sample."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, UserLink))
+    return any(isinstance(node, UserLink) for node in nodes)
 
 
 def holds_user_code(tree: PyTree) -> bool:

@@ -1,6 +1,7 @@
 """Trace, tune, compile and cache. No other package touches the internals of JAX or XLA."""
 
 from nrjax._compile.cache import remembered
+from nrjax._compile.closure import Closure
 from nrjax._compile.fingerprint import fingerprint
 from nrjax._compile.program import Program, Spread, compiled, signature
 from nrjax._compile.threads import parallel_map
@@ -9,6 +10,7 @@ from nrjax._compile.tracers import subclassed
 from nrjax._compile.tuning import Tuning
 
 __all__ = [
+    "Closure",
     "Program",
     "Spread",
     "Traced",

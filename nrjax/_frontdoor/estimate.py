@@ -24,6 +24,7 @@ from nrjax._frontdoor.table import Table
 from nrjax._pytree import PyTree
 from nrjax._variance.design_effect import simple_random_variance
 from nrjax._variance.inference import Inference, Variance
+from nrjax._variance.kept import at_rest
 from nrjax._variance.taylor import taylor
 
 _LITTLE_WORK = 50_000  # rows, over all replicates
@@ -57,13 +58,19 @@ def estimate(
     with computing_in(dtype):
         estimator = as_estimator(estimator)
         sample, variance = load(estimator, data, design, as_variance(variance), dtype)
-        function = _with_design_effect if deff else _infer
-        quick = is_little_work(sample, variance)
-        result, checks = compiler.run(function, estimator, variance, sample, quick=quick)
-        raise_first(
-            checks, lambda *args: all_checks(_inference(*args)), estimator, variance, sample
-        )
+        result, checks = answer(estimator, variance, sample, deff)
     return finish(result, warn_of(checks))
+
+
+def answer(
+    estimator: Estimator, variance: Variance, sample: Sample, deff: bool
+) -> tuple[Result, list[Check]]:
+    """Compile and run, and raise the first failure. The checks that are left only warn."""
+    function = _with_design_effect if deff else _infer
+    quick = is_little_work(sample, variance)
+    result, checks = compiler.run(function, estimator, variance, sample, quick=quick)
+    raise_first(checks, lambda *args: all_checks(_inference(*args)), estimator, variance, sample)
+    return result, checks
 
 
 @without_internal_frames
@@ -107,24 +114,52 @@ def load(
     keep: tuple[str, ...] = (),
 ) -> tuple[Sample, Variance]:
     """Read what `estimator` needs, and bind the design and the variance method on the host."""
-    table = Table(data, design)
+    return load_table(estimator, Table(data, design), design, variance, dtype, keep)
+
+
+def load_table(
+    estimator: Any,
+    table: Table,
+    design: Design | None,
+    variance: Variance,
+    dtype: Any,
+    keep: tuple[str, ...] = (),
+) -> tuple[Sample, Variance]:
+    """`load`, from a table that nothing has read yet."""
     sample = bound_sample(table.columns, design, table.rows, dtype)
     of_design = table.read
     variance = variance.bind(sample)
+    sample = replace(sample, columns=Columns({}, {}))
+    return with_columns_read(estimator, table, sample, keep, of_design), variance
+
+
+def with_columns_read(
+    estimator: Any,
+    table: Table,
+    sample: Sample,
+    keep: tuple[str, ...] = (),
+    of_design: tuple[str, ...] = (),
+) -> Sample:
+    """`sample` with the columns that `estimator` reads too, and any doubts about them."""
 
     def trace(columns: Columns) -> None:
         # Tracing shows which columns are read, so that no step has to declare them.
-        jax.eval_shape(lambda: jax.tree.leaves(estimator(replace(sample, columns=columns))))
+        jax.eval_shape(
+            lambda: jax.tree.leaves(at_rest(estimator)(replace(sample, columns=columns)))
+        )
 
     key = None if holds_user_code(estimator) else ("read", signature(estimator), table.names)
     names, coded = remembered(key, lambda: table.read_by(trace))
-    sample = replace(sample, columns=table.select(names + keep, coded))
+    held = sample.columns
+    sample = replace(
+        sample, columns=table.select((*held.data, *names, *keep), (*held.codings, *coded))
+    )
     suspects = table.suspects(of_design)
     suspects += that_matter(
         table.suspects(n for n in names if n not in of_design), estimator, sample
     )
     doubts = *(suspect.check() for suspect in suspects), *table.misspellings(of_design + names)
-    return sample.with_checks(*doubts), variance
+    return sample.with_checks(*doubts)
 
 
 def is_little_work(sample: Sample, variance: Variance) -> bool:

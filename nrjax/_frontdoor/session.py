@@ -46,9 +46,13 @@ def computing_in(dtype: np.dtype) -> Iterator[None]:
         yield
 
 
-def warn_of(checks: Iterable[Check]) -> tuple[str, ...]:
-    """Issue the warning of each check that failed, pointing at the user's call."""
-    messages = tuple(dict.fromkeys(check.describe() for check in checks if np.any(check.failed)))
-    for message in messages:
+def warn_of(checks: Iterable[Check], issued: tuple[str, ...] = ()) -> tuple[str, ...]:
+    """Issue the warning of each check that failed, pointing at the user's call.
+
+    Those that were `issued` before are only returned with the rest.
+    """
+    found = (check.describe() for check in checks if np.any(check.failed))
+    messages = tuple(dict.fromkeys([*issued, *found]))
+    for message in messages[len(issued) :]:
         warnings.warn(message, NrjaxWarning, stacklevel=4)
     return messages

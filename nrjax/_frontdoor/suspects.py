@@ -15,6 +15,7 @@ from nrjax._data.factor import Factor
 from nrjax._data.sample import Sample
 from nrjax._errors import listing
 from nrjax._frontdoor import compiler
+from nrjax._variance.kept import at_rest
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def that_matter(suspects: Sequence[Suspect], estimator: Any, sample: Sample) -> 
 
 
 def _answer(estimator: Any, sample: Sample) -> list[Array]:
-    output = estimator(sample)
+    output = at_rest(estimator)(sample)
     if isinstance(output, Sample):
         output = output.weights, output.filled, output.status
     return jax.tree.leaves((output.value, output.status) if isinstance(output, Fit) else output)

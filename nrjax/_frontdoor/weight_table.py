@@ -115,7 +115,7 @@ def _with_evidence(steps: Any, bound: BoundScheme, sample: Sample) -> tuple[tupl
         output = steps(sample)
         return output.sample if isinstance(output, Fit) else output
 
-    def redo(replica: Sample) -> tuple[Array, tuple[Check, ...]]:
+    def redo(replica: Sample, _: Array) -> tuple[Array, tuple[Check, ...]]:
         adjusted = adjust(replica)
         return adjusted.weights, adjusted.log.checks
 

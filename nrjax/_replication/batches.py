@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from nrjax._chain.fit import Fit
+from nrjax._chain.fit import Fit, unless_failed
 from nrjax._compile import parallel_map
 from nrjax._data.check import WARNING, Check, first_failure
 from nrjax._data.sample import Sample
 from nrjax._errors import listing
+from nrjax._pytree import PyTree
 from nrjax.solvers import Status
 
 # On a CPU, a batch of this many rows stays in cache. An accelerator wants all that fits.
@@ -21,18 +22,21 @@ _ACCELERATOR_BATCH_ROWS = 4_000_000
 
 
 def map_replicates(
-    redo: Callable[[Sample], tuple[Array, tuple[Check, ...]]],
+    redo: Callable[[Sample, Array], tuple[PyTree, tuple[Check, ...]]],
     sample: Sample,
     factors: Callable[[Array], Array],
     count: int,
-) -> tuple[Array, Check]:
-    """A row of results for each replicate, NaN where it failed, and the check that none did."""
+) -> tuple[PyTree, Check]:
+    """A row of results for each replicate, NaN where it failed, and the check that none did.
+
+    `redo` takes the replicate and its index.
+    """
 
     @jax.jit  # so that the loop and the account of a failure share one trace
-    def one(index: Array) -> tuple[Array, Array, tuple[Check, ...]]:
-        result, checks = redo(sample.reweighted(factors(index)))
+    def one(index: Array) -> tuple[PyTree, Array, tuple[Check, ...]]:
+        result, checks = redo(sample.reweighted(factors(index)), index)
         status = first_failure(checks)
-        return jnp.where(status == 0, result, jnp.nan), status, checks
+        return jax.tree.map(lambda leaf: unless_failed(status, leaf), result), status, checks
 
     results, statuses = in_batches(lambda index: one(index)[:2], count, sample.rows)
     failed = statuses != 0

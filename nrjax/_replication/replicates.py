@@ -8,7 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from nrjax._chain.chain import apply
-from nrjax._chain.fit import Estimator, Fit
+from nrjax._chain.fit import Estimator, Fit, Step
 from nrjax._data.check import Check
 from nrjax._data.design_variance import weighted_squares
 from nrjax._data.factor import Factor
@@ -21,7 +21,9 @@ from nrjax._pytree import AnyArray, pytree, static
 from nrjax._replication.batches import checks_of_refit, jumps_of, map_replicates
 from nrjax._replication.berger_skinner import BergerSkinner
 from nrjax._replication.held import with_imputation_held
+from nrjax._replication.keeping import keep_replicates
 from nrjax._variance.inference import Inference, Variance, conclude, lost_in_replicates
+from nrjax._variance.kept import Kept, at_rest, in_replicate
 
 
 class FactorRule(Protocol):
@@ -62,13 +64,13 @@ class BoundScheme(Variance):
 
     def __call__(self, estimator: Estimator, sample: Sample) -> Inference:
         if self.reimpute:
-            fit = apply(estimator, sample)
+            fit = apply(at_rest(estimator), sample)
         else:
             fit, estimator = with_imputation_held(estimator, sample)
         defined = ~jnp.isnan(ravel_pytree(fit.value)[0])
 
-        def redo(replica: Sample) -> tuple[Array, tuple[Check, ...]]:
-            again = apply(estimator, replica)
+        def redo(replica: Sample, index: Array) -> tuple[Array, tuple[Check, ...]]:
+            again = apply(in_replicate(estimator, index), replica)
             return again.statistic, checks_of_refit(fit, again)
 
         statistics, failure = self.map(redo, sample, fit.sample, defined.size)
@@ -90,7 +92,7 @@ class BoundScheme(Variance):
 
     def map(
         self,
-        redo: Callable[[Sample], tuple[Array, tuple[Check, ...]]],
+        redo: Callable[[Sample, Array], tuple[Array, tuple[Check, ...]]],
         sample: Sample,
         finished: Sample,
         width: int,
@@ -99,18 +101,27 @@ class BoundScheme(Variance):
 
         It returns `width` numbers and its checks. They become a matrix, and one check.
         """
+        count = len(self.scales)
+        require_memory((count, width), "The replicates", "Use fewer replicates")
+        return map_replicates(redo, anchored(sample, finished), self._factors(sample), count)
+
+    def keep(self, steps: Step, sample: Sample) -> tuple[Sample, Kept]:
+        finished, kept = super().keep(steps, sample)
+        factors, checks = self._factors(sample), self.checks
+        if self.reimpute:
+            kept, failure = keep_replicates(
+                steps, sample, finished, kept, factors, len(self.scales)
+            )
+            checks += failure
+        return finished.with_checks(*checks), kept
+
+    def _factors(self, sample: Sample) -> Callable[[Array], Array]:
         if sample.rows != self.rows:
             raise InputError(
                 f"The replicates are for {self.rows:,} rows, but the data have {sample.rows:,}. "
                 "Keep every row, in the same order, and select a domain with where=."
             )
-        count = len(self.scales)
-        require_memory((count, width), "The replicates", "Use fewer replicates")
-
-        def factors(index: Array) -> Array:
-            return self.rule(sample.layout, index).astype(sample.dtype)
-
-        return map_replicates(redo, anchored(sample, finished), factors, count)
+        return lambda index: self.rule(sample.layout, index).astype(sample.dtype)
 
     def df_cap(self, fit: Fit | None = None) -> AnyArray | None:
         """The most degrees of freedom that the scheme has: overall, or in `fit`'s domains."""

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from nrjax._chain.fit import Distribution, Estimator, Fit
+from nrjax._chain.fit import Distribution, Estimator, Fit, Step
 from nrjax._data.check import WARNING, Check, first_failure, or_cell_failure
 from nrjax._data.design_variance import degrees_of_freedom
 from nrjax._data.sample import Sample
 from nrjax._pytree import PyTree, pytree
+from nrjax._variance.kept import Changes, Kept
 from nrjax.solvers import Status
 
 
@@ -59,6 +60,11 @@ class Variance:
 
     def __call__(self, estimator: Estimator, sample: Sample) -> Inference:
         raise NotImplementedError
+
+    def keep(self, steps: Step, sample: Sample) -> tuple[Sample, Kept]:
+        """The sample after `steps`, with every check, and what can stand in for them later."""
+        finished = steps(sample)
+        return finished, Kept(Changes.between(sample, finished), finished.log.records)
 
 
 def conclude(

@@ -1,26 +1,18 @@
 """Taylor linearisation: the gradient of the whole chain, put into the design's formula."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
 
-import jax
 import jax.numpy as jnp
-from jax import Array
 
-from nrjax._chain.chain import apply
-from nrjax._chain.fit import Estimator, Fit
+from nrjax._chain.fit import Estimator, Step
 from nrjax._data.check import WARNING, Check
-from nrjax._data.columns import indicator_name
-from nrjax._data.counterfactual import MechanismsNeeded
-from nrjax._data.design import observed
 from nrjax._data.design_variance import design_covariance
-from nrjax._data.limits import require_memory
-from nrjax._data.probe import Mechanism, own_value, shift_of
 from nrjax._data.sample import Sample
 from nrjax._errors import require_choice
 from nrjax._pytree import pytree, static
+from nrjax._variance.derivative import Derivative, keep_derivative
 from nrjax._variance.inference import Inference, Variance, conclude
+from nrjax._variance.kept import Kept
 from nrjax._variance.response import response_covariance
 
 ResponseKind: TypeAlias = Literal["random", "fixed"]
@@ -29,20 +21,8 @@ ResponseKind: TypeAlias = Literal["random", "fixed"]
 def linearize(estimator: Estimator, sample: Sample, response: ResponseKind = "random") -> Inference:
     """The estimate and its Taylor variance, as a pure function. See `taylor` for `response`."""
     require_choice("response", response, get_args(ResponseKind))
-    random = response == "random" and sample.layout.inclusion is not None
-    try:
-        statistic, pull_back, fit = _differentiate(estimator, sample, random)
-    except MechanismsNeeded:
-        mechanisms = tuple(map(Mechanism.of, apply(estimator, sample).sample.log.responses))
-        sample = replace(sample, probe=replace(sample.probe, mechanisms=mechanisms))
-        statistic, pull_back, fit = _differentiate(estimator, sample, random)
-    require_memory((sample.rows, statistic.size), "The influence values", "Ask for fewer domains")
-    if statistic.size == 1:
-        gradients = jax.tree.map(lambda g: g[:, None], pull_back(jnp.ones_like(statistic)))
-    else:
-        gradients = jax.vmap(pull_back, out_axes=1)(jnp.eye(statistic.size, dtype=statistic.dtype))
-    influence, by_response = gradients
-
+    derivative = Derivative.of(estimator, sample, _is_random(response, sample))
+    fit, (influence, by_response) = derivative.fit, derivative.gradients()
     covariance = design_covariance(sample.layout, influence, fit.inside)
     if by_response is not None:
         covariance += response_covariance(fit.sample, by_response)
@@ -52,24 +32,8 @@ def linearize(estimator: Estimator, sample: Sample, response: ResponseKind = "ra
     return conclude(fit, covariance, checks=checks, influence=influence)
 
 
-def _differentiate(
-    estimator: Estimator, sample: Sample, random: bool
-) -> tuple[Array, Callable[[Array], tuple[Array, dict[str, Array] | None]], Fit]:
-    """The statistic, its pullback to the weights' factors and `random` responses, and the fit."""
-    shifts = None
-    if random:
-        # Any column may turn out to be a response. The compiler drops those that are not.
-        made = [indicator_name(mechanism.indicator) for mechanism in sample.probe.mechanisms or ()]
-        columns = [*sample.columns.data, *made]
-        names = [n for c in columns for n in (shift_of(c), shift_of(observed(c)), own_value(c))]
-        shifts = dict.fromkeys(names, jnp.zeros(sample.rows, sample.dtype))
-
-    def run(factors: Array, shifts: dict[str, Array] | None) -> tuple[Array, Fit]:
-        probed = replace(sample, probe=replace(sample.probe, shifts=shifts))
-        fit = apply(estimator, probed.reweighted(factors))
-        return fit.statistic, fit
-
-    return jax.vjp(run, jnp.ones(sample.rows, sample.dtype), shifts, has_aux=True)
+def _is_random(response: ResponseKind, sample: Sample) -> bool:
+    return response == "random" and sample.layout.inclusion is not None
 
 
 _JUMPS = (
@@ -94,6 +58,9 @@ class Taylor(Variance):
 
     def __call__(self, estimator: Estimator, sample: Sample) -> Inference:
         return linearize(estimator, sample, self.response)
+
+    def keep(self, steps: Step, sample: Sample) -> tuple[Sample, Kept]:
+        return keep_derivative(steps, sample, _is_random(self.response, sample))
 
 
 def taylor(response: ResponseKind = "random") -> Variance:

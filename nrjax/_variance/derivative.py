@@ -1,0 +1,106 @@
+"""The derivative of a chain in the factors of its design weights, and in its responses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nrjax._chain.chain import apply
+from nrjax._chain.fit import Estimator, Fit, Step
+from nrjax._compile import Closure, Traced
+from nrjax._data.columns import indicator_name
+from nrjax._data.counterfactual import MechanismsNeeded
+from nrjax._data.design import observed
+from nrjax._data.limits import require_memory
+from nrjax._data.probe import Mechanism, own_value, shift_of
+from nrjax._data.sample import Sample
+from nrjax._variance.kept import Changes, FirstOrder, Kept, at_rest, to_first_order
+
+# One array for the factors and, if response is random, one for each shift. Rows come first.
+Probes: TypeAlias = tuple[Array, dict[str, Array] | None]
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """A fit, and the pullback from its statistic to the probes."""
+
+    fit: Fit
+    pull_back: Callable[[Array], Probes]
+
+    @classmethod
+    def of(cls, estimator: Estimator, sample: Sample, random: bool) -> "Derivative":
+        def differentiated(sample: Sample) -> "Derivative":
+            def run(*probes: Any) -> tuple[Array, Fit]:
+                fit = apply(to_first_order(estimator), _probed(sample, *probes))
+                return fit.statistic, fit
+
+            _, pull_back, fit = jax.vjp(run, *_origin(sample, random), has_aux=True)
+            return cls(fit, pull_back)
+
+        try:
+            return differentiated(sample)
+        except MechanismsNeeded:
+            return differentiated(_foreseeing(sample, apply(at_rest(estimator), sample).sample))
+
+    def gradients(self) -> Probes:
+        """Rows by statistics."""
+        statistic = self.fit.statistic
+        shape = self.fit.sample.rows, statistic.size
+        require_memory(shape, "The influence values", "Ask for fewer domains")
+        if statistic.size == 1:
+            return jax.tree.map(lambda g: g[:, None], self.pull_back(jnp.ones_like(statistic)))
+        return jax.vmap(self.pull_back, out_axes=1)(jnp.eye(statistic.size, dtype=statistic.dtype))
+
+
+def keep_derivative(steps: Step, sample: Sample, random: bool) -> tuple[Sample, Kept]:
+    """The sample after `steps`, and what `Derivative` needs in their place."""
+
+    def linearized(sample: Sample) -> tuple[Sample, Kept]:
+        def run(*probes: Any) -> tuple[dict[int, Array], tuple[Sample, Changes]]:
+            before = _probed(sample, *probes)
+            after = steps(before)
+            changes = Changes.between(before, after)
+            leaves = enumerate(jax.tree.leaves(changes))
+            floats = {i: x for i, x in leaves if jnp.issubdtype(jnp.result_type(x), jnp.floating)}
+            return floats, (after, changes)
+
+        origin = _origin(sample, random)
+        floats, push_forward, (after, changes) = jax.linearize(run, *origin, has_aux=True)
+        linear = Traced.of(push_forward, *origin)
+        # A constant must stay one: a derivative of zero would still meet its square root, say.
+        moves = linear.dependence([1] * len(linear.arguments))
+        moving = tuple(i for i, moved in zip(sorted(floats), moves, strict=True) if moved)
+        tangents = Closure.of(lambda *probes: list(map(linear(*probes).get, moving)), *origin)
+        shifts = None if origin[1] is None else tuple(origin[1])
+        known = FirstOrder(changes, moving, tangents, shifts, sample.probe.mechanisms is not None)
+        return after, Kept(changes.without_response(), after.log.records, first_order=known)
+
+    try:
+        return linearized(sample)
+    except MechanismsNeeded:
+        return linearized(_foreseeing(sample, steps(sample)))
+
+
+def _origin(sample: Sample, random: bool) -> Probes:
+    """The probes that leave the sample as it is."""
+    shifts = None
+    if random:
+        # Any column may turn out to be a response. The compiler drops those that are not.
+        made = [indicator_name(mechanism.indicator) for mechanism in sample.probe.mechanisms or ()]
+        columns = [*sample.columns.data, *made]
+        names = [n for c in columns for n in (shift_of(c), shift_of(observed(c)), own_value(c))]
+        shifts = dict.fromkeys(names, jnp.zeros(sample.rows, sample.dtype))
+    return jnp.ones(sample.rows, sample.dtype), shifts
+
+
+def _probed(sample: Sample, factors: Array, shifts: dict[str, Array] | None) -> Sample:
+    return replace(sample, probe=replace(sample.probe, shifts=shifts)).reweighted(factors)
+
+
+def _foreseeing(sample: Sample, finished: Sample) -> Sample:
+    """`sample`, knowing the mechanisms that the chain declared on its way to `finished`."""
+    mechanisms = tuple(map(Mechanism.of, finished.log.responses))
+    return replace(sample, probe=replace(sample.probe, mechanisms=mechanisms))

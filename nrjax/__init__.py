@@ -10,6 +10,8 @@ from nrjax._data.design import Design, observed
 from nrjax._data.factor import Factor
 from nrjax._data.sample import Sample
 from nrjax._diagnostics.approximation import approximate_bias, approximate_variance
+from nrjax._diagnostics.hypothesis import HypothesisTest, wald_test
+from nrjax._diagnostics.independence import independence_test
 from nrjax._diagnostics.j_test import j_test
 from nrjax._diagnostics.normal_qq import normal_qq
 from nrjax._diagnostics.ranges import auxiliary_ranges
@@ -22,6 +24,7 @@ from nrjax._estimands.glm import glm
 from nrjax._estimands.gmm import gmm
 from nrjax._estimands.quantiles import quantile
 from nrjax._estimands.summaries import mean, ratio, total
+from nrjax._estimands.tables import crosstab, shares
 from nrjax._estimands.trend import trend
 from nrjax._estimands.unit import Unit
 from nrjax._frontdoor.adjust import Survey, adjust
@@ -117,6 +120,8 @@ __all__ = [
     "total",
     "ratio",
     "quantile",
+    "shares",
+    "crosstab",
     "glm",
     "trend",
     "eta_squared",
@@ -134,6 +139,10 @@ __all__ = [
     "weight_table",
     "WeightTable",
     "hadamard",
+    # Tests
+    "independence_test",
+    "wald_test",
+    "HypothesisTest",
     # Diagnostics
     "normal_qq",
     "j_test",

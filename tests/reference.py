@@ -25,11 +25,11 @@ def oracle_data(name):
     return pd.read_csv(ORACLE / "data" / Path(name).with_suffix(".csv").name)
 
 
-def oracle_cases(keep):
+def oracle_cases(keep, file="cases.json"):
     """The cases for which `keep` is true, as parameters of a test."""
     if not ORACLE.is_dir():
         return [pytest.param(None, marks=needs_oracle)]
-    cases = json.loads((ORACLE / "cases.json").read_text())["cases"]
+    cases = json.loads((ORACLE / file).read_text())["cases"]
     return [pytest.param(case, id=case["id"]) for case in cases if keep(case)]
 
 
@@ -38,10 +38,7 @@ def build(case):
     frame = oracle_data(case["data"])
 
     def column(term):
-        if "=" in term:
-            name, value = term.split("=")
-            frame[term] = frame[name] == value
-        return term
+        return as_column(frame, term)
 
     def columns(terms):
         return [column(term) for term in terms if term != "1"]
@@ -51,12 +48,7 @@ def build(case):
     if nonresponse.get("method") == "propensity":
         x, weighted = columns(nonresponse["x"]), nonresponse["weighted_fit"]
         steps.append(nr.propensity(nr.observed(y), x, weighted=weighted))
-    if calibration := case.get("calibration"):
-        totals = dict(zip(map(column, calibration["x"]), calibration["totals"], strict=True))
-        method = calibration["method"]
-        distance = {"poststratify": "linear", "ipf": "raking"}.get(method, method)
-        size, bounds = totals.pop("1", None), calibration["bounds"]
-        steps.append(nr.calibrate(totals, size=size, distance=distance, bounds=bounds))
+    steps += calibration_of(case, frame)
     if nonresponse.get("method") == "ratio_imputation":
         steps.append(nr.impute_ratio(y, nonresponse["x"], by=nonresponse["classes"]))
 
@@ -73,10 +65,38 @@ def build(case):
         "linear_regression": lambda: nr.glm(y, columns(spec["x"]), where=where),
         "logistic_regression": lambda: nr.glm(y, columns(spec["x"]), "binomial", where=where),
     }[spec["type"]]()
-    return nr.chain(*steps, estimand), frame, _design(case["design"], y)
+    return nr.chain(*steps, estimand), frame, design_of(case["design"], y)
 
 
-def _design(spec, y):
+def as_column(frame, term):
+    """`term`, added to `frame` if it has the form column=value."""
+    if "=" in term:
+        name, value = term.split("=")
+        frame[term] = frame[name].astype(str) == value
+    return term
+
+
+def calibration_of(case, frame):
+    """A list of the case's calibration step, if it has one."""
+    if not (spec := case.get("calibration")):
+        return []
+    totals = dict(zip((as_column(frame, x) for x in spec["x"]), spec["totals"], strict=True))
+    distance = {"poststratify": "linear", "ipf": "raking"}.get(spec["method"], spec["method"])
+    size = totals.pop("1", None)
+    return [nr.calibrate(totals, size=size, distance=distance, bounds=spec.get("bounds"))]
+
+
+def replication_of(case, df=None):
+    """The case's replication method, if it has one."""
+    if not (spec := case.get("replication")):
+        return None
+    if "factors" in spec:
+        factors = oracle_data(spec["factors"])
+        return nr.replicate_weights(factors, spec["scale"], spec["center"], df=df)
+    return nr.jackknife(spec["center"])
+
+
+def design_of(spec, y=None):
     options = {key: spec[key] for key in ("lonely_psu", "pps_variance") if key in spec}
     if "joint_probabilities" in spec:
         options["joint_probabilities"] = np.asarray(oracle_data(spec["joint_probabilities"]))

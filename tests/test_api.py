@@ -26,7 +26,8 @@ CONSTRUCTED = {"Design", "Factor", "VarianceFunction", "Problem", "Solver", "Exp
 INTERNAL = {
     "Factor": "of only single",
     "Sample": "columns filled is_estimated layout log probe stored with_checks",
-    "Fit": "by distribution domain_of domains empty inside labels statistic through_imputed where",
+    "Fit": "by distribution domain_of domains empty inside labels reading statistic "
+    "through_imputed where",
     "Inference": "checks statistic_se",
     "FlatProblem": "blocks equation_scale loss_scale of parameter_scale rescaled source start "
     "unravel unscaled",

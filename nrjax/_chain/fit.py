@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from nrjax._chain.reading import Reading
 from nrjax._data.check import Check, or_cell_failure
 from nrjax._data.design import Indicator
 from nrjax._data.factor import Factor
@@ -97,6 +98,7 @@ class Fit:
         through_imputed: Whether the value depends on imputed values in a way that has no
             derivative.
         by, where: The estimand's own. With `by`, each leaf of the value has domains first.
+        reading: What a report needs to know of the numbers.
     """
 
     value: PyTree
@@ -111,6 +113,7 @@ class Fit:
     through_imputed: bool = static(default=False)
     by: tuple[str, ...] = static(default=())
     where: tuple[Indicator, ...] = static(default=())
+    reading: Reading = Reading()
 
     @property
     def statistic(self) -> Array:

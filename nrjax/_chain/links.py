@@ -35,6 +35,17 @@ class RatioOfTotals(Estimand, ABC):
         """The total that each number is divided by, if any."""
 
 
+class Tabulation(Estimand, ABC):
+    """Its numbers may be the cells of a two-way table."""
+
+    @abstractmethod
+    def widened(self) -> tuple[Estimator, bool] | None:
+        """If so: the pair of the table's shares and totals, and whether the totals come first.
+
+        The first of the pair is the estimand's own value.
+        """
+
+
 class LinearWeighting(Link, ABC):
     """A step whose weights may solve a linear system."""
 

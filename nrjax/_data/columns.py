@@ -132,7 +132,7 @@ def as_numbers(name: str, column: Column) -> AnyArray:
         )
     raise InputError(
         f"Column {name!r} must hold numbers, but holds {listing(column.levels)}. For the share "
-        "of one category, make a true/false column."
+        "of each category use nr.shares, or make a true/false column for one."
     )
 
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from nrjax._chain.fit import Estimator, Fit, Labels
 from nrjax._chain.links import Estimand
+from nrjax._chain.reading import Reading
 from nrjax._data.design import Names, as_name, as_names
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
@@ -53,7 +54,8 @@ class EtaSquared(Estimand):
             f"eta_squared: {self.y!r} is constant{domains.place}, so there is no variance to "
             "explain.",
         ).require_solved(solution, "Drop a covariate that the others nearly determine.")
-        return domains.fit(sample, value, Labels.of("term", [self.y]))
+        fit = domains.fit(sample, value, Labels.of("term", [self.y]))
+        return replace(fit, reading=Reading("summary"))
 
 
 def eta_squared(y: str, x: Names, *, by: Names = None, where: Where = None) -> Estimator:

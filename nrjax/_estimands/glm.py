@@ -1,30 +1,22 @@
 """Generalised linear models."""
 
-import itertools
-from dataclasses import dataclass
+from typing import get_args
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from nrjax._chain.fit import Estimator, Fit, Labels
 from nrjax._data.design import Names, as_name, as_names
 from nrjax._data.sample import Sample
-from nrjax._errors import listing, require_choice
-from nrjax._estimands.domains import Domains, Scope, Where
+from nrjax._errors import require_choice
+from nrjax._estimands.coefficients import NOT_IDENTIFIED, Freedom, unidentified, with_freedom
+from nrjax._estimands.domains import Scope, Where
 from nrjax._estimands.model import MeanModel
 from nrjax._models.covariates import Covariates, covariates
-from nrjax._models.estimability import lacks_a_level, undetermined
 from nrjax._models.regression import FAMILIES, MODELS, Family, outside_support, regress
 from nrjax._models.separation import explain_separation
 from nrjax._pytree import pytree, static
 from nrjax.solvers import Solution, Solver
-
-_NOT_IDENTIFIED = (
-    "glm: the coefficient of {levels} is not identified: its level or the baseline has no row, or "
-    "its column is constant or follows from others. Drop the term, or merge levels. Centre a large "
-    "number, such as a year, before taking its powers."
-)
 
 
 @pytree
@@ -34,6 +26,7 @@ class Glm(MeanModel):
     family: Family = static()
     scope: Scope = static()
     solver: Solver | None = static()
+    df: Freedom = static()
 
     def __call__(self, sample: Sample) -> Fit:
         sample, domains = self.scope.open(sample, "glm")
@@ -59,7 +52,7 @@ class Glm(MeanModel):
 
         unknown = jnp.full((domains.groups.size, x.width), jnp.nan, sample.dtype)
         solution, aliased = domains.each(fit_within, sample.starting_value(unknown))
-        domains, undefined = _unidentified(domains, x, aliased, sample.dtype)
+        domains, undefined = unidentified(domains, x, aliased, sample.dtype)
         advice = "Look for a covariate that predicts the outcome perfectly."
         if self.family == "binomial":
             events = (f"{self.y!r} is always 0", f"{self.y!r} is always 1")
@@ -73,11 +66,12 @@ class Glm(MeanModel):
         else:
             domains = domains.require_solved(solution, advice)
         undefined &= ~(domains.empty | domains.failed)[:, None]
-        sample = domains.warn_of_numbers(sample, undefined, _NOT_IDENTIFIED, x.names)
+        sample = domains.warn_of_numbers(sample, undefined, NOT_IDENTIFIED, x.names)
         sample = sample.record("glm", solution=solution)
-        return domains.fit(
+        fit = domains.fit(
             sample, solution.value, Labels.of("term", x.names), undefined=undefined.ravel()
         )
+        return with_freedom(fit, self.df, aliased)
 
     def matrix(self, sample: Sample, step: str, rows: Array) -> tuple[Sample, Covariates]:
         return covariates(sample, self.x, step, rows)
@@ -89,37 +83,6 @@ class Glm(MeanModel):
         return self.y if self.family == "binomial" else None
 
 
-def _unidentified(
-    domains: Domains, x: Covariates, aliased: Array, dtype: jnp.dtype
-) -> tuple[Domains, Array]:
-    """The domains, failed if the model itself is at fault, and the coefficients that do not exist.
-
-    A level may be absent, and a covariate constant, in one domain of a sound model.
-    """
-    aliased &= ~domains.empty[:, None]
-    absent = domains.each(lambda rows, _: lacks_a_level(x, rows))
-    unsound = jnp.all(domains.empty | (aliased.any(axis=1) & ~absent))
-    undefined = aliased
-    if domains.scope.by or any(block.factor is not None for block in x.blocks):
-        undefined = lax.cond(
-            aliased.any(),
-            lambda: domains.each(lambda rows, own: undetermined(x, rows, own, dtype), aliased),
-            lambda: aliased,
-        )
-    failed = unsound | undefined.all(axis=1)
-    message = f"glm{domains.place}: no coefficient is identified. Drop a term, or merge domains."
-    return domains.fail_if(failed, message, evidence=aliased, explain=_Aliased(x.names)), undefined
-
-
-@dataclass(frozen=True)
-class _Aliased:
-    names: tuple[str, ...]
-
-    def __call__(self, aliased: np.ndarray) -> str:
-        terms = listing(itertools.compress(self.names, aliased.any(axis=0)))
-        return _NOT_IDENTIFIED.replace("{levels}", terms)
-
-
 def glm(
     y: str,
     x: Names,
@@ -128,6 +91,7 @@ def glm(
     by: Names = None,
     where: Where = None,
     solver: Solver | None = None,
+    df: Freedom = "design",
 ) -> Estimator:
     """The coefficients of a weighted generalised linear model, intercept first.
 
@@ -137,6 +101,9 @@ def glm(
         family: "gaussian", "binomial" or "poisson", each with its canonical link.
         by, where: As in `mean`.
         solver: Newton's method by default.
+        df: "design" for the degrees of freedom of the design, or "residual" for those less the
+            number of slopes, as in R.
     """
     require_choice("family", family, FAMILIES)
-    return Glm(as_name(y, "y"), as_names(x, "x"), family, Scope.of(by, where), solver)
+    require_choice("df", df, get_args(Freedom))
+    return Glm(as_name(y, "y"), as_names(x, "x"), family, Scope.of(by, where), solver, df)

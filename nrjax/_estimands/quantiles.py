@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from nrjax._chain.fit import Distribution, Estimator, Fit, Labels
 from nrjax._chain.links import Estimand
+from nrjax._chain.reading import Reading
 from nrjax._data.design import Names, as_name
 from nrjax._data.reuse import settled
 from nrjax._data.sample import Sample
@@ -57,7 +58,7 @@ class Quantile(Estimand):
         value += tangent - lax.stop_gradient(tangent)
         value = value[:, 0] if self.scalar else value
         fit = domains.fit(sample, value, terms, distribution=distribution)
-        return replace(fit, through_imputed=sample.is_estimated(self.y))
+        return replace(fit, through_imputed=sample.is_estimated(self.y), reading=Reading("summary"))
 
 
 def _slope(distribution: Distribution, level: Array, shares: Array) -> Array:

@@ -1,6 +1,7 @@
 """Means, totals and ratios."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import Array
 
 from nrjax._chain.fit import Estimator, Fit, Labels
 from nrjax._chain.links import RatioOfTotals
-from nrjax._data.design import Names, as_name, as_names
+from nrjax._chain.reading import Reading
+from nrjax._data.design import Names, as_name, as_names, observed
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
 from nrjax._estimands.domains import Scope, Where
@@ -50,7 +52,12 @@ class Summary(MeanModel, RatioOfTotals):
             value /= jnp.where(zero, 1, divisor)[:, None]
         terms = Labels.of("term", [y if self.x is None else f"{y}/{self.x}" for y in outcomes])
         value = value[:, 0] if isinstance(self.y, str) else value
-        return domains.fit(sample, value, terms, zero_if_empty=self.kind == "total")
+        fit = domains.fit(sample, value, terms, zero_if_empty=self.kind == "total")
+        binary = None
+        if self.kind == "mean":
+            flags = jnp.stack([_is_binary(sample, y, domains.rows) for y in outcomes])
+            binary = jnp.tile(flags, domains.groups.size)
+        return replace(fit, reading=Reading("summary", binary=binary))
 
     @property
     def has_mean(self) -> bool:
@@ -73,6 +80,13 @@ class Summary(MeanModel, RatioOfTotals):
         groups = self.scope.open(sample, self.kind)[1].groups
         totals = groups.sum(jnp.asarray(sample.weights * values))
         return jnp.repeat(totals, len(as_names(self.y, "y")))
+
+
+def _is_binary(sample: Sample, y: str, rows: Array) -> Array:
+    """Whether the answers are all 0 or 1, whatever was imputed between them."""
+    imputed = sample.log.models(observed(y)) and y in sample.columns.data
+    values = sample.columns.numbers(y) if imputed else jax.lax.stop_gradient(sample.numbers(y))
+    return ~jnp.any(rows & (abs(values * (1 - values)) > 0))
 
 
 def _summary(kind: str, y: Names, x: str | None, by: Names, where: Where) -> Summary:

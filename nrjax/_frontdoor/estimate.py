@@ -22,6 +22,7 @@ from nrjax._frontdoor.session import computing_in, float_type, warn_of, without_
 from nrjax._frontdoor.suspects import that_matter
 from nrjax._frontdoor.table import Table
 from nrjax._pytree import PyTree
+from nrjax._variance.companions import infer
 from nrjax._variance.design_effect import simple_random_variance
 from nrjax._variance.inference import Inference, Variance
 from nrjax._variance.kept import at_rest
@@ -194,18 +195,18 @@ def raise_first(
 
 
 def _inference(estimator: Estimator, variance: Variance, sample: Sample) -> Inference:
-    return variance(estimator, sample)
+    return infer(variance, estimator, sample)
 
 
 def _infer(estimator: Estimator, variance: Variance, sample: Sample) -> tuple[Result, list[Check]]:
-    inference = variance(estimator, sample)
+    inference = infer(variance, estimator, sample)
     return gather(inference), without_evidence(all_checks(inference))
 
 
 def _with_design_effect(
     estimator: Estimator, variance: Variance, sample: Sample
 ) -> tuple[Result, list[Check]]:
-    inference = variance(estimator, sample)
+    inference = infer(variance, estimator, sample)
     baseline = simple_random_variance(estimator, inference.fit)
     result = gather(inference, deff=inference.statistic_se**2 / baseline)
     return result, without_evidence(all_checks(inference))

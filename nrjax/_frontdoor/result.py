@@ -1,22 +1,27 @@
 """The result of `estimate`."""
 
 import os
+import warnings
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from nrjax._chain.fit import Distribution, Labels
+from nrjax._chain.fit import Distribution, Fit, Labels
+from nrjax._chain.reading import Reading
 from nrjax._data.check import first_failure
 from nrjax._data.design_variance import degrees_of_freedom
+from nrjax._data.headcount import people
 from nrjax._data.record import Record
-from nrjax._errors import InputError
+from nrjax._errors import InputError, NrjaxWarning, listing, require_choice
 from nrjax._frontdoor.display import Blocks, displayed
 from nrjax._frontdoor.export import write_csv
+from nrjax._frontdoor.intervals import Limits, Method, Proportions, critical_value
 from nrjax._frontdoor.session import computing_in
 from nrjax._frontdoor.step_tables import balance_table, weights_table
 from nrjax._pytree import AnyArray, PyTree, pytree, static
@@ -71,19 +76,55 @@ class Result:
     _design_weights: np.ndarray
     _rows_used: Any
     _woodruff: tuple[Distribution, Any] | None
+    _reading: Reading
+    _by_columns: int = static()
 
     @property
     def labels(self) -> tuple[str, ...]:
         """What each number in the flattened value is."""
         return self._labels.strings
 
-    def confint(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """The lower and upper limits, from Student's t. Quantiles get Woodruff's interval."""
+    @property
+    def n(self) -> PyTree:
+        """The unweighted number of people behind each number: in its domain, or its cell."""
+        return shaped_like(self.value, _whole(self._reading.n))
+
+    @property
+    def p_value(self) -> PyTree:
+        """The two-sided t test that each number is zero. It is NaN without a degree of freedom."""
+        from scipy.special import stdtr
+
+        value, se, df = (flatten(part).astype(float) for part in (self.value, self.se, self.df))
+        with np.errstate(all="ignore"):
+            tail = stdtr(np.where(df >= 1, df, np.nan), -np.abs(value / se))
+        return shaped_like(self.value, 2 * tail)
+
+    def confint(
+        self, level: float = 0.95, *, method: Method | None = None
+    ) -> tuple[PyTree, PyTree]:
+        """The lower and upper limits.
+
+        Args:
+            level: The confidence level.
+            method: "wald" is the value plus or minus t standard errors. "korn_graubard", "logit"
+                and "wilson" are for proportions, and stay within 0 and 1. By default shares get
+                Korn and Graubard's interval, quantiles Woodruff's, and all else Wald's.
+        """
+        lower, upper = self._limits(level, method)
+        return shaped_like(self.value, lower), shaped_like(self.value, upper)
+
+    def _limits(self, level: float, method: Method | None) -> Limits:
+        if method is not None:
+            require_choice("method", method, get_args(Method))
+        elif self._reading.kind == "share":
+            method = "korn_graubard"
+        if method is not None and method != "wald":
+            return self._proportions(method).limits(method, level)
         critical = critical_value(level, flatten(self.df))
         bounded = np.isfinite(critical)
         critical = np.where(bounded, critical, 0)
         value = flatten(self.value)
-        if self._woodruff is None:
+        if self._woodruff is None or method == "wald":
             lower, upper = value - critical * flatten(self.se), value + critical * flatten(self.se)
         else:
             distribution, level_se = self._woodruff
@@ -91,29 +132,72 @@ class Result:
                 on_device = jax.device_put((distribution, critical * level_se))
                 lower, upper = map(np.asarray, woodruff_interval(*on_device))
         lower, upper = (
-            shaped_like(self.value, np.where(np.isnan(value), np.nan, np.where(bounded, *limits)))
+            np.where(np.isnan(value), np.nan, np.where(bounded, *limits))
             for limits in ((lower, -np.inf), (upper, np.inf))
         )
         return lower, upper
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """One row for each number: its labels, value, se, df and confidence limits."""
-        lower, upper = self.confint(level)
-        numbers = {
-            "value": self.value,
-            "se": self.se,
-            "df": self.df,
-            "lower": lower,
-            "upper": upper,
-        }
+    def _proportions(self, method: str) -> Proportions:
+        value, se, df = (flatten(part).astype(float) for part in (self.value, self.se, self.df))
+        reading = self._reading
+        # Only negative weights or imputed values can put a share outside, and both are reported.
+        if reading.kind != "share" and (outside := _beyond(value, value, self)).any():
+            raise InputError(
+                f"method={method!r} is for proportions, but the estimate of "
+                f"{listing(np.array(self.labels)[outside].tolist())} is not between 0 and 1. Use "
+                '"wald".'
+            )
+        n = _whole(reading.n if reading.base is None else reading.base)
+        return Proportions(value.clip(0, 1), se, df, n)
+
+    def to_frame(
+        self, level: float = 0.95, *, method: Method | None = None, exponentiate: bool = False
+    ) -> "pd.DataFrame":
+        """One row for each number: its labels, value, se, df, confidence limits and n.
+
+        Coefficients and contrasts also have `p_value`. Shares have `n_base`, the people in the
+        denominator, and `nchs`: whether that standard says to present, review or suppress each.
+        Where a column of labels has one of these names, the added column's name ends in "_".
+
+        Args:
+            level, method: As in `confint`.
+            exponentiate: Give exp of the value and limits, such as odds ratios from a logistic
+                model. The standard error is then the delta method's, and the test is against one.
+        """
+        value, se, reading = flatten(self.value), flatten(self.se), self._reading
+        lower, upper = self._limits(level, method)
+        if exponentiate:
+            if reading.kind != "effect":
+                raise InputError(
+                    "exponentiate=True is for logarithms, such as the coefficients of a logistic "
+                    "model. For a function of means or shares, use nr.derive."
+                )
+            with np.errstate(over="ignore", invalid="ignore"):
+                value, se, lower, upper = np.exp(value), np.exp(value) * se, *np.exp([lower, upper])
+        columns = {"value": value, "se": se, "df": flatten(self.df), "lower": lower, "upper": upper}
         if self.deff is not None:
-            numbers["deff"] = self.deff
-        columns = {name: flatten(values) for name, values in numbers.items()}
+            columns["deff"] = flatten(self.deff)
+        added = {"n": _whole(reading.n)}
+        if reading.kind == "effect":
+            added["p_value"] = flatten(self.p_value)
+        if reading.kind == "share":
+            added |= {"n_base": _whole(reading.base), "nchs": self._proportions("nchs").nchs()}
+        for name, values in added.items():
+            while name in self._labels.names:
+                name += "_"
+            columns[name] = values
         return labelled(self, columns)
 
-    def to_csv(self, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
+    def to_csv(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        level: float = 0.95,
+        method: Method | None = None,
+        exponentiate: bool = False,
+    ) -> None:
         """Write `to_frame`. A label that a spreadsheet would run gets a leading apostrophe."""
-        write_csv(self.to_frame(level), path)
+        write_csv(self.to_frame(level, method=method, exponentiate=exponentiate), path)
 
     def diagnostics(self) -> "pd.DataFrame":
         """One row for the design and for each step.
@@ -139,9 +223,10 @@ class Result:
             for name, r in self.steps.items()
             if r.params is not None or r.response_rate is not None
         ]
+        kind = "Korn-Graubard " * (self._reading.kind == "share")
         return [
             self.to_frame(),
-            f"95% limits; {method}; {self._rows_used:,} of {len(self.weights):,} rows used.",
+            f"95% {kind}limits; {method}; {self._rows_used:,} of {len(self.weights):,} rows used.",
             *([f"Steps: {', '.join(steps)}."] if steps else []),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
@@ -177,10 +262,48 @@ def gather(inference: Inference, deff: Any = None) -> Result:
         _design_weights=sample.layout.weights,
         _rows_used=(sample.active & (True if fit.domains is None else ~fit.domains.missing)).sum(),
         _woodruff=None if fit.distribution is None else (fit.distribution, inference.statistic_se),
+        _reading=replace(fit.reading, n=_people_behind(fit)),
+        _by_columns=len(fit.by),
     )
 
 
-def finish(result: Result, warnings: tuple[str, ...]) -> Result:
+def _people_behind(fit: Fit) -> AnyArray:
+    if fit.reading.n is not None:
+        return fit.reading.n
+    if fit.domains is None:
+        return jnp.full(len(fit.labels.rows), people(fit.sample).sum())
+    return fit.domains.sum(people(fit.sample))[np.array(fit.domain_of)]
+
+
+def _whole(counts: Any) -> np.ndarray:
+    return np.rint(counts).astype(int)
+
+
+def _beyond(lower: np.ndarray, upper: np.ndarray, result: Result) -> np.ndarray:
+    """Which ranges pass 0 or 1 by more than rounding."""
+    rounding = 1000 * np.finfo(flatten(result.value).dtype).eps
+    return (lower < -rounding) | (upper > 1 + rounding)
+
+
+def _warn_of_limits(result: Result) -> tuple[str, ...]:
+    """Warn of a mean of zeros and ones whose interval holds impossible values."""
+    binary = result._reading.binary
+    if binary is None or not binary.any():
+        return ()
+    lower, upper = result._limits(0.95, None)
+    impossible = binary & np.isfinite(lower) & _beyond(lower, upper, result)
+    if not impossible.any():
+        return ()
+    message = (
+        f"mean: the 95% interval of {listing(np.array(result.labels)[impossible].tolist())} passes "
+        "0 or 1, though the column is 0/1. Such an interval covers too seldom. Use nr.shares, "
+        "whose intervals suit rare events."
+    )
+    warnings.warn(message, NrjaxWarning, stacklevel=5)
+    return (message,)
+
+
+def finish(result: Result, issued: tuple[str, ...]) -> Result:
     """What `gather` kept, on the host, with scalars in place of arrays of no dimension."""
     result = jax.tree.map(lambda leaf: leaf[()] if leaf.ndim == 0 else leaf, result)
     return replace(
@@ -188,7 +311,7 @@ def finish(result: Result, warnings: tuple[str, ...]) -> Result:
         status=Status(int(result.status)),
         params=dict(result.params),
         steps=dict(result.steps),
-        warnings=warnings,
+        warnings=issued + _warn_of_limits(result),
     )
 
 
@@ -207,26 +330,19 @@ def labelled(
 
     By default there is one row for each number.
     """
+    labels = result._labels
+    if numbers is not None:
+        labels = replace(labels, rows=tuple(labels.rows[number] for number in numbers))
+    return frame_of(labels, columns)
+
+
+def frame_of(labels: Labels, columns: Mapping[str, Any]) -> "pd.DataFrame":
+    """The labels, and then `columns`. A name that is taken gets the prefix "by_"."""
     import pandas as pd
 
-    *by, term = result._labels.names
-    names = [f"by_{name}" if name in (*columns, term) else name for name in by]
-    labels = result._labels.rows
-    rows = list(labels) if numbers is None else [labels[number] for number in numbers]
-    return pd.DataFrame(rows, columns=[*names, term]).assign(**columns)
-
-
-def critical_value(level: float, df: np.ndarray) -> np.ndarray:
-    """The two-sided quantile of Student's t. It is infinite without a degree of freedom."""
-    from scipy.special import stdtrit
-
-    if isinstance(level, str | None) or not 0 < level < 1:
-        raise InputError(
-            f"The confidence level must be between 0 and 1, such as 0.95, not {level!r}."
-        )
-    distinct, positions = np.unique(df, return_inverse=True)
-    critical = stdtrit(np.maximum(distinct, 1).astype(float), (1 + level) / 2)
-    return np.where(distinct >= 1, critical, np.inf)[positions].reshape(np.shape(df))
+    given = labels.names
+    names = [f"by_{n}" if n in (*columns, *given[i + 1 :]) else n for i, n in enumerate(given)]
+    return pd.DataFrame(list(labels.rows), columns=names).assign(**columns)
 
 
 def flatten(tree: PyTree) -> np.ndarray:

@@ -246,8 +246,13 @@ def terms_of(sample: Sample, term: str) -> Sequence[tuple[str, ...]]:
     return formula.parse(term)
 
 
+def looks_like_identifier(factor: Factor, rows: int) -> bool:
+    """Whether it has too many levels to be meant as categories."""
+    return factor.size > max(20, rows / 2)
+
+
 def _refuse_identifier(step: str, name: str, factor: Factor, rows: int, source: Column) -> None:
-    if factor.size <= 20 or factor.size <= rows / 2:
+    if not looks_like_identifier(factor, rows):
         return
     if isinstance(source, Factor) and sum(map(reads_as_number, factor.levels)) > factor.size / 2:
         remedy = "If it holds numbers stored as text, convert it with pandas.to_numeric."

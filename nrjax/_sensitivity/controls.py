@@ -151,7 +151,9 @@ def _propagate(
     differentiate = jax.jacfwd if totals.size < fixed.df.size else jax.jacrev
     slopes = differentiate(family.statistic)(totals, sample)
     spread, scale = slopes @ root, value_per_statistic(fixed)
-    both = conclude(fixed.fit, _of_statistic(fixed) + spread @ spread.T, most_df=fixed.df)
+    spent = fixed.fit.reading.spent_df
+    most_df = fixed.df if spent is None else fixed.df + spent
+    both = conclude(fixed.fit, _of_statistic(fixed) + spread @ spread.T, most_df=most_df)
     both = replace(
         both,
         checks=fixed.checks + both.checks,

@@ -19,7 +19,8 @@ from nrjax._data.sample import Sample
 from nrjax._errors import InputError, NrjaxWarning, listing
 from nrjax._frontdoor import compiler
 from nrjax._frontdoor.estimate import all_checks, as_variance, load, raise_first, without_evidence
-from nrjax._frontdoor.result import Result, critical_value, finish, flatten, gather, shaped_like
+from nrjax._frontdoor.intervals import critical_value
+from nrjax._frontdoor.result import Result, finish, flatten, gather, shaped_like
 from nrjax._frontdoor.session import computing_in, float_type, warn_of, without_internal_frames
 from nrjax._pytree import PyTree
 from nrjax._replication.batches import largest_batch

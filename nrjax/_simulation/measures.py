@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nrjax._errors import InputError, listing
-from nrjax._frontdoor.result import critical_value
+from nrjax._frontdoor.intervals import critical_value
 from nrjax._simulation.moments import RunningMoments
 from nrjax._simulation.replicates import Replicates, Terms, columns_of
 from nrjax.solvers import Status

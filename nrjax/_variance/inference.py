@@ -101,6 +101,9 @@ def conclude(
         faults = [part for fault in faults for part in fault.by_cell(everywhere, _NO_ERROR)]
     no_freedom = Check(defined & ~lost & ~fit.empty & (df < 1), _NO_FREEDOM, labels, WARNING)
     checks = [*checks, *faults, no_freedom]
+    if (spent := fit.reading.spent_df) is not None:
+        checks.append(Check(defined & (df >= 1) & (df - spent < 1), _ALL_SPENT, labels, WARNING))
+        df = jnp.maximum(df - spent, 0)
     se = statistic_se = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
     if fit.distribution is not None:
         critical = student_quantile(0.975, jnp.maximum(df, 1))
@@ -159,6 +162,10 @@ _NEGATIVE = (
 _NO_FREEDOM = (
     "{levels}: no stratum has two PSUs in the domain, so the standard error has no degrees of "
     "freedom and the interval is unbounded. Widen the domain."
+)
+_ALL_SPENT = (
+    "{levels}: the model's slopes use up the design's degrees of freedom, so the interval is "
+    'unbounded. Drop some terms, or use df="design".'
 )
 _BEYOND_RANGE = (
     "The Woodruff interval of {levels} reaches past the data and is cut there, so its standard "

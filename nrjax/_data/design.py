@@ -74,6 +74,9 @@ class Design:
         phase2: The rows in a second phase, a simple random subsample within `phase2_strata`.
             `weights` are then those of the first phase.
         phase2_strata: The column, or columns, of second-phase strata.
+        sampled: A true/false column that marks the real rows, where others only fill a fixed
+            shape. Those others count for nothing, and any of their entries may be missing. Naming
+            the column of `weights` makes the rows of zero weight the filling.
     """
 
     weights: str | None = None
@@ -87,6 +90,7 @@ class Design:
     poisson: bool = False
     phase2: Indicator | None = None
     phase2_strata: Names = None
+    sampled: Indicator | None = None
 
     def __post_init__(self) -> None:
         for argument in ("strata", "clusters", "fpc", "phase2_strata"):
@@ -105,6 +109,8 @@ class Design:
             )
         if self.poisson and self.weights is None:
             raise InputError("A Poisson design needs weights=, the inverse probabilities.")
+        if self.sampled is not None:
+            as_indicator(self.sampled, "sampled")
         if self.phase2 is not None:
             as_indicator(self.phase2, "phase2")
         elif self.phase2_strata:

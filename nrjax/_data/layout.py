@@ -7,7 +7,7 @@ import numpy as np
 
 from nrjax._data.check import Check
 from nrjax._data.columns import Columns, combine, indicator_name, read_indicator
-from nrjax._data.design import Design, as_names
+from nrjax._data.design import Design, Indicator, as_names
 from nrjax._data.factor import Factor, cross, namespace, on_host
 from nrjax._data.limits import require_memory
 from nrjax._data.shapes import require_shape
@@ -68,7 +68,7 @@ class Layout:
 
     Attributes:
         weights: The design weights, over both phases.
-        strata: The first-stage stratum of each row.
+        strata: The first-stage stratum of each row. It is missing in rows of padding.
         stages: The stages that add variance. The first is always there.
         inclusion: Each row's first-phase probability, as far as the design declares it: the
             product of the stages' fractions. It is None with replacement.
@@ -103,6 +103,9 @@ class _Binder:
     def __init__(self, design: Design, columns: Columns, rows: int) -> None:
         self.design, self.columns, self.rows = design, columns, rows
         self.checks: list[Check] = []
+        self.sampled: AnyArray | None = None
+        if design.sampled is not None:
+            self.sampled = self.real_rows(design.sampled)
 
     def layout(self) -> Layout:
         design = self.design
@@ -131,12 +134,35 @@ class _Binder:
                     "No weight follows from the infinite fpc in {rows}. Give weights.",
                 )
             weights = np.ones(self.rows) if inclusion is None else 1 / inclusion
+            weights = self.padded(weights, 0)
         phase2 = self.second_phase()
         if phase2 is not None:
             ratio = phase2.first_counts.astype(float) / phase2.counts.clip(1)
             weights = weights * phase2.strata.expand(ratio)
         options = formula, design.lonely_psu, design.weights
         return Layout(weights, strata, stages, inclusion, joint, phase2, *options)
+
+    def real_rows(self, sampled: Indicator) -> AnyArray:
+        if sampled == self.design.weights:
+            return self.columns.numbers(indicator_name(sampled)) != 0
+        real = self.indicator(sampled, np.ones(self.rows, bool))
+        self.require(~real.any(), f"sampled={sampled!r} is false in every row. Check the column.")
+        return real
+
+    def indicator(self, indicator: Indicator, rows: AnyArray) -> AnyArray:
+        values, checks = read_indicator(indicator, self.columns[indicator_name(indicator)], rows)
+        for check in checks:
+            self.add(check)
+        return values
+
+    def padded(self, values: AnyArray, filling: Any) -> AnyArray:
+        """`values`, with `filling` in the rows of padding."""
+        if self.sampled is None:
+            return values
+        return namespace(self.sampled, values).where(self.sampled, values, filling)
+
+    def unpadded(self, factor: Factor) -> Factor:
+        return factor if self.sampled is None else factor.only(self.sampled)
 
     def require(self, failed: AnyArray, message: str, labels: Sequence[Any] | None = None) -> None:
         self.add(Check(failed, message, labels))
@@ -150,16 +176,16 @@ class _Binder:
     def factor(self, name: str) -> Factor:
         factor = self.columns.factor(name)
         self.require(
-            factor.missing,
+            self.padded(factor.missing, False),
             f"The design column {name!r} is missing in {{rows}}. Every row needs a label.",
         )
-        return factor
+        return self.unpadded(factor)
 
     def groups(self, names: Sequence[str]) -> Factor:
-        return combine(names, [self.factor(name) for name in names], self.rows)
+        return self.unpadded(combine(names, [self.factor(name) for name in names], self.rows))
 
     def weights(self, name: str) -> AnyArray:
-        weights = self.columns.numbers(name)
+        weights = self.padded(self.columns.numbers(name), 0)
         if on_host(weights) and weights.min() >= 0 and 0 < weights.max() < np.inf:
             return weights
         self.require(
@@ -189,7 +215,7 @@ class _Binder:
             stages.append(Stage(anonymous, unit_parents, stage.counts, stage.fraction, stage.reach))
             if counts_column is None:
                 return tuple(stages), None
-            inclusion = inclusion * parents.expand(stage.fraction)
+            inclusion = self.padded(inclusion * parents.expand(stage.fraction), 1)
             parents = parents if units is None else units
         return tuple(stages), inclusion
 
@@ -202,6 +228,7 @@ class _Binder:
             require_memory((parents.size, own.size), f"Nesting {name!r}", "Give constant labels")
             return cross([parents, own], labelled=False)
         keys = parents.codes.astype(np.int64) * own.size + own.codes
+        keys = self.padded(keys, keys.max())  # a unit that exists
         if parents.size * own.size <= 4 * self.rows:  # a table is much faster than sorting
             used = np.zeros(parents.size * own.size, bool)
             used[keys] = True
@@ -210,7 +237,7 @@ class _Binder:
             pairs, codes = np.unique(keys, return_inverse=True)
         outer, inner = (part.tolist() for part in np.divmod(pairs, own.size))
         labels = [(parents.levels[a], own.levels[b]) for a, b in zip(outer, inner, strict=True)]
-        return Factor(codes.astype(np.int32), tuple(labels))
+        return self.unpadded(Factor(codes.astype(np.int32), tuple(labels)))
 
     def stage(
         self, depth: int, parents: Factor, units: Factor | None, fpc: str | None, reach: AnyArray
@@ -243,7 +270,7 @@ class _Binder:
     def fraction(self, name: str, parents: Factor, counts: AnyArray, parent: str) -> AnyArray:
         column = self.columns.numbers(name)
         self.require(
-            column != column,
+            self.padded(column != column, False),
             f"The fpc {name!r} is missing in {{rows}}. Give every row its population count.",
         )
         population, drawn = parents.max(column), counts > 0
@@ -269,6 +296,9 @@ class _Binder:
             f"joint_probabilities has shape {{shape}}, but there are {self.rows} rows. Give a "
             "square matrix in row order.",
         )
+        if self.sampled is not None:  # as if certain to be drawn, which adds no variance
+            xp, own = namespace(joint, self.sampled), self.padded(joint.diagonal(), 1)
+            joint = xp.where(xp.outer(self.sampled, self.sampled), joint, xp.outer(own, own))
         bound = joint.diagonal()[:, None] * (1 + 1e-6)
         proper = (joint > 0) & (joint <= bound) & (bound <= 1 + 2e-6)
         self.require(
@@ -282,10 +312,8 @@ class _Binder:
         phase2 = self.design.phase2
         if phase2 is None:
             return None
-        everyone = np.ones(self.rows, bool)
-        selected, checks = read_indicator(phase2, self.columns[indicator_name(phase2)], everyone)
-        for check in checks:
-            self.add(check)
+        everyone = self.padded(np.ones(self.rows, bool), False)
+        selected = everyone & self.indicator(phase2, everyone)
         strata = self.groups(as_names(self.design.phase2_strata, "phase2_strata"))
         first_counts, counts = strata.count(everyone), strata.count(selected)
         self.require(

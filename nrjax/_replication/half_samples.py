@@ -101,7 +101,7 @@ class HalfSamples(Scheme):
         for name in self.order_by:
             column = sample.columns[name]
             message = f"half_samples: order_by column {name!r} is missing in {{rows}}. Fill it in."
-            checks.append(Check(is_missing(column), message))
+            checks.append(Check(is_missing(column) & ~sample.layout.strata.missing, message))
             values = column.codes if isinstance(column, Factor) else column
             keys.append(values if units is None else -units.max(-(values * 1.0)))
         chance = np.random.default_rng(self.seed).permutation(len(first.strata.codes))
@@ -163,7 +163,10 @@ def _state_of_strata(sample: Sample, names: tuple[str, ...], checks: list[Check]
     strata, states = sample.layout.strata, sample.groups(names)
     highest, lowest = strata.max(states.codes), -strata.max(-states.codes)
     checks += [
-        Check(states.missing, "half_samples: the state is missing in {rows}. Fill it in."),
+        Check(
+            states.missing & ~strata.missing,
+            "half_samples: the state is missing in {rows}. Fill it in.",
+        ),
         Check(
             highest > lowest,
             "half_samples: stratum {levels} lies in several states. Add the state to "

@@ -117,7 +117,9 @@ def differences(stored: Identity, now: Identity) -> list[str]:
     same_software = stored["software"] == now["software"]
     if not found:
         found += _draw_differences(stored, now, same_software)
-    found += [f"design: {text}" for text in _entry_differences(stored["design"], now["design"])]
+    # A sampler may mark its padding where an earlier release did not. If that matters, fits differ.
+    designs = ({**side["design"], "sampled": None} for side in (stored, now))
+    found += [f"design: {text}" for text in _entry_differences(*designs)]
     if stored["estimators"] != now["estimators"]:
         there, here = (listing(side["estimators"], 20) for side in (stored, now))
         found.append(f"estimators: {there} there; {here} here")

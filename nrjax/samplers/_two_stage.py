@@ -80,7 +80,8 @@ def two_stage(
 
     places, weights = jax.vmap(within)(jax.random.split(second_key, len(chosen)), chosen)
     fpc = ("fpc", "fpc2") if "fpc" in columns else None
-    design = Design("weight", None if strata is None else "stratum", "psu", fpc)
+    sampled = "weight" if fpc is None and sizes.min() < each else None
+    design = Design("weight", None if strata is None else "stratum", "psu", fpc, sampled=sampled)
     columns = {"weight": weights.ravel(), **columns}
     return Selection(members_at(nested, places.ravel()), columns, design, len(nested.codes))
 

@@ -29,7 +29,7 @@ def poisson(key: Array, probabilities: ArrayLike, *, capacity: int | None = None
             the expected size plus six times its square root.
 
     Returns:
-        A selection whose design is `nr.Design(weights="weight", poisson=True)`.
+        A selection whose design is `nr.Design(weights="weight", poisson=True, sampled="weight")`.
     """
     chances = as_vector(probabilities, "probabilities")
     wrong = ~((chances >= 0) & (chances <= 1))
@@ -44,7 +44,7 @@ def poisson(key: Array, probabilities: ArrayLike, *, capacity: int | None = None
         weights = jnp.where(jnp.arange(capacity) < size, weights[rows], 0)
         failed |= size > capacity
     columns: dict[str, Column] = {"weight": jnp.where(failed, jnp.nan, weights)}
-    return Selection(rows, columns, Design("weight", poisson=True), count)
+    return Selection(rows, columns, Design("weight", poisson=True, sampled="weight"), count)
 
 
 def inclusion_probabilities(measure: ArrayLike, sample_size: int) -> AnyArray:

@@ -35,9 +35,14 @@ def _first_phase(layout: Layout, values: Array, inside: AnyArray | None = None) 
     first, *later = layout.stages
     covariance = _first_stage(layout, first, values, inside)
     for stage in later:
-        scale, centering = _stage_coefficients(stage, layout.lonely_psu)
-        covariance += _within(stage.parents, stage.unit_totals(values), scale, centering)
+        covariance += stage_covariance(stage, values, layout.lonely_psu)
     return covariance
+
+
+def stage_covariance(stage: Stage, values: Array, lonely_psu: str) -> Array:
+    """What a stage after the first adds."""
+    scale, centering = _stage_coefficients(stage, lonely_psu)
+    return _within(stage.parents, stage.unit_totals(values), scale, centering)
 
 
 def _first_stage(layout: Layout, stage: Stage, values: Array, inside: AnyArray | None) -> Array:

@@ -89,6 +89,11 @@ class Layout:
     lonely_psu: str = static()
     weights_name: str | None = static()
 
+    @property
+    def corrected(self) -> bool:
+        """Whether the variance has a finite population correction, at any stage."""
+        return self.inclusion is not None or len(self.stages) > 1
+
 
 def bind(design: Design, columns: Columns, rows: int) -> tuple[Layout, tuple[Check, ...]]:
     """Lay `design` over `columns`.
@@ -135,6 +140,7 @@ class _Binder:
                 )
             weights = np.ones(self.rows) if inclusion is None else 1 / inclusion
             weights = self.padded(weights, 0)
+        inclusion = None if inclusion is None else self.padded(inclusion, 0)
         phase2 = self.second_phase()
         if phase2 is not None:
             ratio = phase2.first_counts.astype(float) / phase2.counts.clip(1)

@@ -57,6 +57,7 @@ def influence_report(
     psus = layout.stages[0].units if unit == "psu" else None
     units = psus or Factor(np.arange(table.rows), table.rows)
     first = np.unique(units.codes, return_index=True)[1]
+    first = first[~layout.strata.missing[first]]
     present = units.codes[first]
 
     def by_unit(values: np.ndarray) -> np.ndarray:

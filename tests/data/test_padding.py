@@ -91,7 +91,7 @@ def test_zero_weights_can_mark_the_padding():
 
 
 @pytest.mark.parametrize(
-    ("real", "message"), [([0, 0, 0], "false in every row"), ([1, 2, 1], "holds 2 in rows 1")]
+    ("real", "message"), [([0, 0, 0], "false in every row"), ([1, 2, 1], "holds 2.0 in rows 1")]
 )
 def test_a_bad_mark_is_named(real, message):
     with pytest.raises(nr.InputError, match=message):

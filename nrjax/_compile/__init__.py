@@ -1,5 +1,6 @@
 """Trace, tune, compile and cache. No other package touches the internals of JAX or XLA."""
 
+from nrjax._compile.bottleneck import Severed
 from nrjax._compile.cache import remembered
 from nrjax._compile.closure import Closure
 from nrjax._compile.fingerprint import fingerprint
@@ -12,6 +13,7 @@ from nrjax._compile.tuning import Tuning
 __all__ = [
     "Closure",
     "Program",
+    "Severed",
     "Spread",
     "Traced",
     "Tuning",

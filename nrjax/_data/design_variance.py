@@ -1,14 +1,20 @@
 """A design's estimate of the covariance of totals, and its degrees of freedom."""
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nrjax._data.crossing import Crossing
 from nrjax._data.factor import Factor, namespace
 from nrjax._data.layout import Layout, SecondPhase, Stage
 from nrjax._numerics import divide
 from nrjax._pytree import AnyArray
+
+# Groups of rows, or None for the rows themselves, and what multiplies each one's squared total.
+Squares: TypeAlias = tuple[Factor | None, AnyArray]
 
 
 def design_covariance(layout: Layout, values: Array, inside: AnyArray | None = None) -> Array:
@@ -19,6 +25,26 @@ def design_covariance(layout: Layout, values: Array, inside: AnyArray | None = N
     if layout.phase2 is None:
         return _first_phase(layout, values, inside)
     return _two_phases(layout, layout.phase2, values)
+
+
+def as_squares(layout: Layout) -> list[Squares]:
+    """The variance as sums of squared totals, if `has_fixed_formula`. Pairs have no such form."""
+    if layout.phase2 is not None or layout.formula not in ("stages", "poisson"):
+        return []
+    if layout.formula == "poisson":
+        return [(None, _diagonal(layout))]
+    squares: list[Squares] = []
+    for depth, stage in enumerate(layout.stages):
+        scale, centering = _stage_coefficients(stage, layout.lonely_psu if depth else "certainty")
+        parents = Factor(stage.to_rows(stage.parents.codes + 1) - 1, stage.parents.size)
+        squares += [(stage.units, stage.parents.expand(scale)), (parents, -scale * centering)]
+    return squares
+
+
+def has_fixed_formula(layout: Layout) -> AnyArray:
+    """Whether the formula is the same for every statistic. That of a lonely PSU may not be."""
+    varies = layout.formula == "stages" and layout.lonely_psu in ("adjust", "average")
+    return ~(layout.stages[0].lonely.any() & varies)
 
 
 def weighted_squares(values: Array, coefficients: AnyArray) -> Array:
@@ -138,3 +164,19 @@ def degrees_of_freedom(layout: Layout, rows: AnyArray | None = None) -> AnyArray
         second = (layout.phase2.strata.count(rows) > 0).sum()
         return namespace(counts, second).minimum(counts.sum() - strata, rows.sum() - second)
     return counts.sum() - strata
+
+
+def domain_degrees_of_freedom(layout: Layout, domains: Factor) -> Array:
+    """`degrees_of_freedom` for the rows with weight in each domain."""
+    rows = jnp.asarray(layout.weights != 0) & ~domains.missing
+    if domains.size == 1:
+        return degrees_of_freedom(layout, rows)[None]
+
+    def met(groups: Factor | None) -> Array:
+        if groups is None:
+            return domains.count(rows)
+        crossing = Crossing.of(groups, domains)
+        return crossing.domains.count(crossing.cells.count(rows) > 0)
+
+    df = met(layout.stages[0].units) - met(layout.strata)
+    return df if layout.phase2 is None else jnp.minimum(df, met(None) - met(layout.phase2.strata))

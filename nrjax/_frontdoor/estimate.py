@@ -1,5 +1,6 @@
 """Estimate from a data frame."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,14 +18,15 @@ from nrjax._data.design import Design, Names, as_names
 from nrjax._data.sample import Sample, bound_sample
 from nrjax._errors import InputError
 from nrjax._frontdoor import compiler
+from nrjax._frontdoor.later import Later
 from nrjax._frontdoor.result import Result, finish, gather
 from nrjax._frontdoor.session import computing_in, float_type, warn_of, without_internal_frames
 from nrjax._frontdoor.suspects import that_matter
 from nrjax._frontdoor.table import Table
 from nrjax._pytree import PyTree
-from nrjax._variance.companions import infer
+from nrjax._variance.companions import infer, least_needed
 from nrjax._variance.design_effect import simple_random_variance
-from nrjax._variance.inference import Inference, Variance
+from nrjax._variance.inference import Inference, Needs, Variance
 from nrjax._variance.kept import at_rest
 from nrjax._variance.taylor import taylor
 
@@ -68,6 +70,25 @@ def answer(
 ) -> tuple[Result, list[Check]]:
     """Compile and run, and raise the first failure. The checks that are left only warn."""
     function = _with_design_effect if deff else _infer
+    result, checks = _run(function, estimator, variance.needing(least_needed(estimator)), sample)
+    if result._cov is None or (result._influence is None and result.replicates is None):
+        # The columns may be views of the user's own arrays, which can change before then.
+        sample = replace(sample, columns=jax.tree.map(np.array, sample.columns))
+        later = Later(functools.partial(_again, estimator, variance, sample), sample.dtype)
+        result = replace(result, _later=later)
+    return result, checks
+
+
+def _again(estimator: Estimator, variance: Variance, sample: Sample, needs: Needs) -> Result:
+    return _run(_infer, estimator, variance.needing(needs), sample)[0]
+
+
+def _run(
+    function: Callable[..., tuple[Result, list[Check]]],
+    estimator: Estimator,
+    variance: Variance,
+    sample: Sample,
+) -> tuple[Result, list[Check]]:
     quick = is_little_work(sample, variance)
     result, checks = compiler.run(function, estimator, variance, sample, quick=quick)
     raise_first(checks, lambda *args: all_checks(_inference(*args)), estimator, variance, sample)

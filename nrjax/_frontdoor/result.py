@@ -22,6 +22,7 @@ from nrjax._errors import InputError, NrjaxWarning, listing, require_choice
 from nrjax._frontdoor.display import Blocks, displayed
 from nrjax._frontdoor.export import write_csv
 from nrjax._frontdoor.intervals import Limits, Method, Proportions, critical_value
+from nrjax._frontdoor.later import Later
 from nrjax._frontdoor.session import computing_in
 from nrjax._frontdoor.step_tables import balance_table, weights_table
 from nrjax._pytree import AnyArray, PyTree, pytree, static
@@ -40,7 +41,6 @@ class Result:
     Attributes:
         value: A number, an array (domains first), or a pytree shaped like a user's `init`.
         se: The standard errors, shaped like `value`.
-        cov: The covariance matrix of the flattened value, in the order of `labels`.
         df: The degrees of freedom, shaped like `value`. A domain has its own.
         design_df: Those of the whole design.
         deff: The design effects, if they were asked for.
@@ -50,7 +50,6 @@ class Result:
         params: Each step's parameters, by the step's name.
         weights: The final weights.
         imputed: The completed columns, by name.
-        influence: Under Taylor variance, w * d(value)/dw: one entry, or one row, for each row.
         replicates: Under replication, each replicate's estimate. For a quantile it is the
             distribution function at the estimate.
         steps: Each step's record, by name: its weights, solve, balance and other details.
@@ -59,7 +58,6 @@ class Result:
 
     value: PyTree
     se: PyTree
-    cov: AnyArray
     df: PyTree
     design_df: Any
     deff: PyTree
@@ -68,16 +66,31 @@ class Result:
     params: dict[str, PyTree]
     weights: np.ndarray
     imputed: dict[str, AnyArray]
-    influence: Any
     replicates: Any
     steps: dict[str, Record]
     warnings: tuple[str, ...] = static()
+    _cov: AnyArray
+    _influence: Any
     _labels: Labels = static()
     _design_weights: np.ndarray
     _rows_used: Any
     _woodruff: tuple[Distribution, Any] | None
     _reading: Reading
     _by_columns: int = static()
+    _later: Later | None = static(default=None)
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance matrix of the flattened value, in the order of `labels`.
+
+        For a very large table, it and `influence` are computed when they are first read.
+        """
+        return self._later.cov if self._later and self._cov is None else self._cov
+
+    @property
+    def influence(self) -> Any:
+        """Under Taylor variance, w * d(value)/dw: one entry, or one row, for each row."""
+        return self._later.influence if self._later and self.replicates is None else self._influence
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -245,7 +258,7 @@ def gather(inference: Inference, deff: Any = None) -> Result:
     return Result(
         value=inference.value,
         se=inference.se,
-        cov=inference.cov,
+        _cov=inference.cov,
         df=unravel(inference.df),
         design_df=degrees_of_freedom(sample.layout),
         deff=None if deff is None else unravel(deff.astype(inference.df.dtype)),
@@ -254,7 +267,7 @@ def gather(inference: Inference, deff: Any = None) -> Result:
         params=fit.params,
         weights=sample.weights,
         imputed=sample.filled,
-        influence=rows_of(inference.influence),
+        _influence=rows_of(inference.influence),
         replicates=rows_of(inference.replicates),
         steps=OrderedDict((record.name, record) for record in sample.log.records),
         warnings=(),

@@ -173,6 +173,7 @@ def _propagate(
 
 def _of_statistic(inference: Inference) -> Array:
     """The covariance of `fit.statistic`, which for a quantile is not that of the value."""
+    assert inference.cov is not None
     if inference.fit.distribution is None:
         return inference.cov
     scale = value_per_statistic(inference)

@@ -14,7 +14,13 @@ from nrjax._chain.fit import Estimator
 from nrjax._chain.links import Tabulation
 from nrjax._chain.reading import Contingency
 from nrjax._data.sample import Sample
-from nrjax._variance.inference import Inference, Variance
+from nrjax._variance.inference import Inference, Needs, Variance
+
+
+def least_needed(estimator: Estimator) -> Needs:
+    """What `infer` must have of a variance."""
+    estimand = last_link(estimator)
+    return "cov" if isinstance(estimand, Tabulation) and estimand.widened() else "se"
 
 
 def infer(variance: Variance, estimator: Estimator, sample: Sample) -> Inference:
@@ -30,6 +36,7 @@ def infer(variance: Variance, estimator: Estimator, sample: Sample) -> Inference
 
     totals = inference.value[not totals_first]
     size, cov = totals.size, inference.cov
+    assert cov is not None
     covariances = [cov[:size, :size], cov[size:, size:]][:: 1 if totals_first else -1]
     table = Contingency(jnp.reshape(totals, (-1, *totals.shape[-2:])), *covariances)
     first = _first_of(inference)
@@ -39,6 +46,7 @@ def infer(variance: Variance, estimator: Estimator, sample: Sample) -> Inference
 def _first_of(inference: Inference) -> Inference:
     """The inference for the first part of a value that is a tuple."""
     fit = inference.fit
+    assert inference.cov is not None
     size, every = fit.value[0].size, fit.labels.strings
     checks = tuple(
         replace(check, failed=check.failed[:size], labels=every[:size])

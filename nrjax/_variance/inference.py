@@ -1,7 +1,7 @@
 """An estimate with its variance, whichever method found it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,14 @@ from jax.flatten_util import ravel_pytree
 
 from nrjax._chain.fit import Distribution, Estimator, Fit, Step
 from nrjax._data.check import WARNING, Check, first_failure, or_cell_failure
-from nrjax._data.design_variance import degrees_of_freedom
+from nrjax._data.design_variance import degrees_of_freedom, domain_degrees_of_freedom
 from nrjax._data.sample import Sample
 from nrjax._pytree import PyTree, pytree
 from nrjax._variance.kept import Changes, Kept
 from nrjax.solvers import Status
+
+# The largest part of an inference that a caller must have. Each includes those before it.
+Needs: TypeAlias = Literal["se", "cov", "influence"]
 
 
 @pytree
@@ -37,7 +40,7 @@ class Inference:
 
     value: PyTree
     se: PyTree
-    cov: Array
+    cov: Array | None
     df: Array
     status: Array
     fit: Fit
@@ -58,6 +61,10 @@ class Variance:
         """About how many times it runs the estimator."""
         return rows
 
+    def needing(self, needs: Needs) -> "Variance":
+        """The same method, free to give None for any larger part that would be very large."""
+        return self
+
     def __call__(self, estimator: Estimator, sample: Sample) -> Inference:
         raise NotImplementedError
 
@@ -77,7 +84,7 @@ def conclude(
     replicates: Array | None = None,
     unexplained: Array | bool = True,
 ) -> Inference:
-    """Complete an inference from the covariance of `fit.statistic`.
+    """Complete an inference from the covariance of `fit.statistic`, or from its diagonal.
 
     `most_df` caps the design's degrees of freedom, for a method that has fewer. `unexplained` is
     false for the numbers whose lack of a variance `checks` account for.
@@ -86,7 +93,7 @@ def conclude(
     df = _degrees_of_freedom(fit, flat.size)
     df = (df if most_df is None else jnp.minimum(df, most_df)).astype(flat.dtype)
     defined = ~jnp.isnan(flat)
-    variance = jnp.diag(covariance)
+    variance = jnp.diag(covariance) if (joint := covariance.ndim == 2) else covariance
     labels = fit.labels.strings
     # A pairwise formula can leave a true zero, such as a calibrated total's, a little below it.
     negative = variance < -((jnp.finfo(flat.dtype).eps ** 0.5 * flat) ** 2)
@@ -110,7 +117,7 @@ def conclude(
         lower, upper = woodruff_interval(fit.distribution, critical * statistic_se)
         se = (upper - lower) / (2 * critical)
         slope = se / jnp.where(statistic_se > 0, statistic_se, 1)
-        covariance = covariance * jnp.outer(slope, slope)
+        covariance = covariance * jnp.outer(slope, slope) if joint else covariance
         influence = None if influence is None else -influence * slope[None, :]
         level = fit.statistic
         beyond = jnp.minimum(level, 1 - level) < critical * statistic_se
@@ -123,7 +130,7 @@ def conclude(
     return Inference(
         fit.value,
         unravel(jnp.where(valid, se, jnp.nan)),
-        jnp.where(jnp.outer(valid, valid), covariance, jnp.nan),
+        jnp.where(jnp.outer(valid, valid), covariance, jnp.nan) if joint else None,
         df,
         status,
         fit,
@@ -177,9 +184,7 @@ def _degrees_of_freedom(fit: Fit, count: int) -> Array:
     layout, domains = fit.sample.layout, fit.domains
     if domains is None or fit.domain_of is None:
         return jnp.full(count, degrees_of_freedom(layout))
-    sampled = layout.weights != 0
-    per_domain = jax.vmap(lambda d: degrees_of_freedom(layout, sampled & (domains.codes == d)))
-    return per_domain(jnp.arange(domains.size))[np.array(fit.domain_of)]
+    return domain_degrees_of_freedom(layout, domains)[np.array(fit.domain_of)]
 
 
 def woodruff_interval(distribution: Distribution, half_width: Array) -> tuple[Array, Array]:

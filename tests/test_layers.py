@@ -7,7 +7,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "nrjax"
 # From the bottom up. Those on one line may not import one another.
 LAYERS = [
-    "_errors _numerics _pytree",
+    "_errors _numerics _progress _pytree",
     "_compile",
     "solvers",
     "_data",

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from nrjax._compile.jaxprs import Closed, body_of, evaluate, needed, size, variables, with_body
 from nrjax._compile.rewrites.flattening import flattened
+from nrjax._progress import progress_bar
 from nrjax._pytree import PyTree
 
 _DECLARED = "nrjax_parallel_map"
@@ -22,6 +23,7 @@ _DECLARED = "nrjax_parallel_map"
 _LEAST_WORK = 2**21
 # Enough pieces to even out the threads' work. It is the same on every machine, as is the program.
 _MOST_PIECES = 64
+_QUIET_SECONDS = 2  # before a progress bar appears
 
 
 def parallel_map(function: Callable[[Array], PyTree], inputs: Array) -> PyTree:
@@ -115,9 +117,13 @@ class Threaded:
 
         starts = np.arange(0, self._turns, self._length, dtype=np.int32)
         each = max(self._piece.memory_analysis().temp_size_in_bytes, 1)
-        with ThreadPoolExecutor(self._workers(each)) as pool:
-            pieces = zip(*pool.map(run, starts), strict=True)
-        joined = (np.concatenate(parts)[: self._turns] for parts in pieces)
+        bar = progress_bar(None, len(starts), desc="Variance", delay=_QUIET_SECONDS)
+        pieces = []
+        with ThreadPoolExecutor(self._workers(each)) as pool, bar as advance:
+            for piece in pool.map(run, starts):
+                pieces.append(piece)
+                advance(1)
+        joined = (np.concatenate(parts)[: self._turns] for parts in zip(*pieces, strict=True))
         values.update(zip(self._makes[1], joined, strict=True))
         return self._after(*map(values.get, self._reads[2]))
 

@@ -9,6 +9,7 @@ import numpy as np
 from nrjax import _compile
 from nrjax._chain.user import holds_user_code
 from nrjax._data.limits import available_cores, memory_limit
+from nrjax._errors import InputError
 from nrjax._pytree import PyTree
 
 T = TypeVar("T")
@@ -34,7 +35,16 @@ def compiled(
 
 def run(function: Callable[..., T], *args: PyTree, quick: bool = False) -> T:
     """`function(*args)`, compiled, with NumPy results."""
-    return jax.tree.map(np.asarray, compiled(function, *args, quick=quick)(*args))
+    try:
+        return jax.tree.map(np.asarray, compiled(function, *args, quick=quick)(*args))
+    except jax.errors.JaxRuntimeError as error:
+        if "out of memory" not in str(error).lower():
+            raise
+        raise InputError(
+            f"The machine has too little memory for this ({error}). Ask for fewer domains or "
+            "replicates at a time, or lower NRJAX_MEMORY_GB, so that the work is done in smaller "
+            "parts."
+        ) from None
 
 
 def precision() -> Any:

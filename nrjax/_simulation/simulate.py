@@ -3,8 +3,6 @@
 import contextlib
 import math
 import os
-import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +18,7 @@ from nrjax._data.design import Design
 from nrjax._errors import InputError, NrjaxWarning, as_count, listing
 from nrjax._frontdoor.estimate import as_variance
 from nrjax._frontdoor.session import float_type, without_internal_frames
+from nrjax._progress import progress_bar
 from nrjax._simulation.checkpoint import Checkpoint
 from nrjax._simulation.engine import Engine
 from nrjax._simulation.identity import differences, identify
@@ -146,7 +145,8 @@ def simulate(
             if checkpoint is not None:
                 store = Checkpoint.claim(Path(checkpoint), outline, identity)
         total = None if target else math.ceil(sum(wanted) / processes.count)
-        with _progress_bar(progress if processes.index == 0 else False, total) as advance:
+        shown = progress if processes.index == 0 else False
+        with progress_bar(shown, total, unit=" replicates", unit_scale=True) as advance:
             schedule = Schedule(
                 outline, engine, store, processes, pool, hardware.workers, summaries_only, advance
             )
@@ -183,23 +183,6 @@ def _threads(workers: int) -> Iterator[ThreadPoolExecutor]:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-@contextlib.contextmanager
-def _progress_bar(shown: bool | None, total: int | None) -> Iterator[Callable[[int], None]]:
-    if not (getattr(sys.stderr, "isatty", bool)() if shown is None else shown):
-        yield lambda replicates: None
-        return
-    from tqdm import tqdm
-
-    lock = threading.Lock()
-
-    def advance(replicates: int) -> None:
-        with lock:
-            bar.update(replicates)
-
-    with tqdm(total=total, unit=" replicates", unit_scale=True, leave=False) as bar:
-        yield advance
 
 
 def _run(schedule: Schedule, wanted: list[int], target: Target | None) -> list[Results]:

@@ -1,5 +1,7 @@
 """Replicates that threads share give what one compiled loop gives."""
 
+import sys
+
 import catalogue
 import chex
 import jax
@@ -9,7 +11,7 @@ import pytest
 from checks import assert_close
 
 import nrjax as nr
-from nrjax._compile import parallel_map
+from nrjax._compile import parallel_map, threads
 from nrjax._compile.tuning import in_force
 from nrjax._frontdoor import compiler
 
@@ -50,6 +52,17 @@ def test_every_turn_of_a_loop_keeps_its_place(calls):
     chex.assert_tree_all_finite(found)
     chex.assert_trees_all_close(found, function(*args), rtol=1e-11)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_shows_the_progress_of_a_long_loop(terminal, monkeypatch, capsys):
+    monkeypatch.setattr(threads, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    compiler.run(
+        lambda x: parallel_map(lambda s: jnp.sin(s * x).sum(), jnp.arange(REPLICATES)),
+        np.ones(ROWS),
+    )
+    assert ("Variance" in capsys.readouterr().err) == terminal
 
 
 def test_a_loop_that_does_not_ask_for_threads_is_left_whole(calls):

@@ -20,6 +20,7 @@ from nrjax._data.design_variance import (
     design_covariance,
     domain_degrees_of_freedom,
 )
+from nrjax._frontdoor import compiler
 from nrjax._variance import sparing
 
 ROWS, AREAS = 600, 60
@@ -117,6 +118,11 @@ def test_each_domain_counts_its_own_psus_and_strata(table, monkeypatch):
     met = data[data["inside"] & (data["w"] > 0)].groupby("area")[["cluster", "stratum"]].nunique()
     df = jax.jit(lambda *args: domain_degrees_of_freedom(*args))(layout, areas)
     np.testing.assert_array_equal(df, [*(met["cluster"] - met["stratum"]), 0])
+
+
+def test_running_out_of_memory_is_put_into_words():
+    with pytest.raises(nr.InputError, match=r"too little memory.*fewer domains"):
+        compiler.run(lambda x: jnp.broadcast_to(x, 2**52), np.ones(()))
 
 
 def running_mean(sample):

@@ -11,7 +11,7 @@ _SMALL_TABLE = 2**22
 
 
 @dataclass(frozen=True)
-class Crossing:
+class DomainCells:
     """Cells, some of which may hold no row.
 
     Attributes:
@@ -24,7 +24,7 @@ class Crossing:
     domains: Factor
 
     @classmethod
-    def of(cls, groups: Factor, domains: Factor) -> "Crossing":
+    def of(cls, groups: Factor, domains: Factor) -> "DomainCells":
         rows, size = len(groups.codes), groups.size * domains.size
         if size <= max(2 * rows, _SMALL_TABLE):
             cells = jnp.asarray(domains.codes) * groups.size + groups.codes

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nrjax._data.crossing import Crossing
+from nrjax._data.crossing import DomainCells
 from nrjax._data.factor import Factor, namespace
 from nrjax._data.layout import Layout, SecondPhase, Stage
 from nrjax._numerics import divide
@@ -175,7 +175,7 @@ def domain_degrees_of_freedom(layout: Layout, domains: Factor) -> Array:
     def met(groups: Factor | None) -> Array:
         if groups is None:
             return domains.count(rows)
-        crossing = Crossing.of(groups, domains)
+        crossing = DomainCells.of(groups, domains)
         return crossing.domains.count(crossing.cells.count(rows) > 0)
 
     df = met(layout.stages[0].units) - met(layout.strata)

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from nrjax._compile import Severed, parallel_map
-from nrjax._data.crossing import Crossing
+from nrjax._data.crossing import DomainCells
 from nrjax._data.design_variance import (
     Squares,
     as_squares,
@@ -74,7 +74,7 @@ class ManyDomains:
     def variances(self) -> tuple[Array, Array]:
         """The diagonal of the covariance, and whether the derivative has the form that it needs."""
         crossed = [
-            (None if groups is None else Crossing.of(groups, self.domains), coefficients)
+            (None if groups is None else DomainCells.of(groups, self.domains), coefficients)
             for groups, coefficients in self.squares
         ]
 

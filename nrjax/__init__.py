@@ -17,11 +17,13 @@ from nrjax._diagnostics.normal_qq import normal_qq
 from nrjax._diagnostics.ranges import auxiliary_ranges
 from nrjax._diagnostics.variance_function import VarianceFunction, variance_function
 from nrjax._errors import InputError, NrjaxError, NrjaxWarning, SolveError
+from nrjax._estimands.covariance import correlation, covariance
 from nrjax._estimands.derived import derive
 from nrjax._estimands.equations import maximize, solve
 from nrjax._estimands.eta_squared import eta_squared
 from nrjax._estimands.glm import glm
 from nrjax._estimands.gmm import gmm
+from nrjax._estimands.margins import margins
 from nrjax._estimands.quantiles import quantile
 from nrjax._estimands.summaries import mean, ratio, total
 from nrjax._estimands.tables import crosstab, shares
@@ -122,7 +124,10 @@ __all__ = [
     "quantile",
     "shares",
     "crosstab",
+    "covariance",
+    "correlation",
     "glm",
+    "margins",
     "trend",
     "eta_squared",
     "derive",

@@ -33,6 +33,16 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
 
 def unknown_column(name: str, known: Iterable[str]) -> InputError:
     """The error for a column that does not exist, with the nearest name."""
+    known = list(known)
+    if "~" in str(name).lstrip()[1:]:
+        return InputError(
+            f"There is no column {name!r}. Give the outcome and the covariates as two arguments. "
+            "Only nr.glm takes a whole formula, with no x and with family= by keyword."
+        )
+    parts = [part.strip() for part in str(name).strip().removeprefix("~").split("+")]
+    if parts != [str(name).strip()] and set(parts) <= set(known):
+        names = parts if len(parts) > 1 else parts[0]
+        return InputError(f"{name!r} is a formula, but this takes names. Write {names!r}.")
     if "(" in str(name):
         return InputError(
             f"There is no column {name!r}. Only covariates and totals may be expressions: add it "

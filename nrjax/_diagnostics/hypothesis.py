@@ -14,6 +14,7 @@ from nrjax._data.design import as_names
 from nrjax._errors import InputError, NrjaxWarning, listing, require_choice
 from nrjax._frontdoor.display import Blocks, displayed
 from nrjax._frontdoor.result import Result, flatten, frame_of, require_result
+from nrjax._models.r_formulas import translated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -159,11 +160,12 @@ def _matching(term: str, names: Sequence[str]) -> list[str]:
     """The labels that `term` stands for."""
     if term in names:
         return [term]
+    term = translated(term)
     orders = itertools.permutations(map(_pattern, _split(term, ":")))
     pattern = re.compile("|".join(":".join(order) for order in orders), re.DOTALL)
     if found := [name for name in names if pattern.fullmatch(name)]:
         return found
-    if len(parts := _split(term.removeprefix("~"), "+")) > 1 or parts != [term]:
+    if len(parts := _split(term, "+")) > 1:
         return [name for part in parts for name in _matching(part, names)]
     raise InputError(f"wald_test: there is no term {term!r}. Choose from {listing(names, 20)}.")
 
@@ -175,6 +177,6 @@ def _split(term: str, mark: str) -> list[str]:
 
 def _pattern(factor: str) -> str:
     """One factor of a label, with or without C(...), at any level, however it is spaced."""
-    name = re.sub(r"^(?:C|factor|as\.factor)\((.*)\)$", r"\1", factor).strip("`")
+    name = re.sub(r"^C\((.*)\)$", r"\1", factor).strip("`")
     name = " *".join(map(re.escape, name.replace(" ", "")))
     return rf"(?:{name}|C\(`?{name}`?\))(?:\[(?:(?!\]:).)*\])?"

@@ -64,6 +64,12 @@ class Membership:
         first = np.zeros(len(self.second), np.int32)
         return [(Factor(first, 2), 1 - self.second), (Factor(first + 1, 2), self.second)]
 
+    def matrix(self, dtype: np.dtype) -> Array:
+        """Levels by rows: how far each row is in each level."""
+        if self.second is not None:
+            return jnp.stack([1 - self.second, self.second])
+        return jnp.asarray(self.factor.codes[None] == np.c_[: self.factor.size], dtype)
+
 
 def _flags(column: Any, rows: int) -> Factor:
     """The levels of a column that a step made."""

@@ -142,6 +142,15 @@ class Covariates:
             parts.append(sparse.csr_array(entries, shape=(self.rows, block.width)))
         return sparse.hstack(parts, format="csr")
 
+    def less(self, center: Array) -> "Covariates":
+        """The matrix less the means that `centered` found for another with the same columns."""
+        starts = np.cumsum([0, *(block.width for block in self.blocks[:-1])])
+        blocks = (
+            Block(values=b.values - center[i]) if b.factor is None and b.values is not None else b
+            for b, i in zip(self.blocks, starts, strict=True)
+        )
+        return replace(self, blocks=tuple(blocks))
+
     def centered(self, rows: Array, dtype: np.dtype) -> tuple["Covariates", Array]:
         """Numeric columns less their means over `rows`, and those means.
 
@@ -241,7 +250,7 @@ def terms_of(sample: Sample, term: str) -> Sequence[tuple[str, ...]]:
     """The products of expressions that a column or a formula stands for."""
     if formula.is_column(sample, term):
         return [(term,)]
-    if term != "1" and not set(term) & set("+*:(/`~"):
+    if not formula.looks_like_formula(term):
         sample[term]  # a misspelt name, even one with spaces, deserves the nearest name
     return formula.parse(term)
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nrjax._models.basis import independent_columns
 from nrjax._models.covariates import Covariates
 from nrjax.solvers._linalg import invert
 
@@ -38,3 +39,13 @@ def undetermined(x: Covariates, rows: Array, aliased: Array, dtype: jnp.dtype) -
     shift = center / size
     parts = parts.at[0].add(jnp.where(aliased, shift, 0) - shift @ parts)
     return aliased | jnp.any(jnp.abs(parts) > tolerance, axis=1)
+
+
+def within_span(
+    other: Covariates, x: Covariates, rows: Array, aliased: Array, dtype: jnp.dtype
+) -> Array:
+    """Whether a fit to `x` in `rows` determines its predictions for `other` there."""
+    centered, center = lax.stop_gradient(x).centered(rows, dtype)
+    counted = rows.astype(dtype)
+    gram = centered.gram(counted) + lax.stop_gradient(other).less(center).gram(counted)
+    return jnp.sum(independent_columns(gram)) <= jnp.sum(~aliased)

@@ -3,6 +3,7 @@
 import ast
 import functools
 import operator
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from nrjax._data.factor import Factor, compare
 from nrjax._data.labels import compared_with_text
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, NrjaxError, listing
+from nrjax._models import r_formulas
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda values: values,
@@ -21,6 +23,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
         for name in ("abs", "exp", "log", "log10", "log1p", "maximum", "minimum", "sqrt")
     },
 }
+
+_DOTTED = r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+"
 
 # Each with what it becomes when its sides are swapped.
 _COMPARISONS = {
@@ -38,25 +42,60 @@ def is_column(sample: Sample, name: str) -> bool:
     return name in sample.filled or name in sample.columns.data
 
 
+def looks_like_formula(text: str) -> bool:
+    """Whether `text` is more than a name."""
+    return text in ("1", ".") or bool(re.search(r"[+*:(/`~^|<>=$]|%in%|-\s*1\s*$", text))
+
+
 @functools.cache
 def parse(formula: str) -> tuple[tuple[str, ...], ...]:
     """The terms of `formula`, each as the expressions that it multiplies."""
-    from formulaic import Formula
+    text = r_formulas.translated(formula)
+    if "~" in r_formulas.masked(text):
+        raise InputError(
+            f"Give only the right-hand side of {formula!r} here. The outcome has its own argument."
+        )
+    terms = _terms(text, formula)
+    if ("1",) not in terms:
+        raise InputError(
+            f"Models always have an intercept. Take '- 1' or '0' out of {formula!r}. For a mean in "
+            "each group use by= or nr.margins, and for a line through zero nr.ratio or nr.solve."
+        )
+    for power, without in r_formulas.lone_powers(text):
+        if _terms(without, formula) == terms:
+            raise InputError(
+                f"In {formula!r} the power crosses a term with itself, which leaves it as it is. "
+                f"For the power of its values, write 'I({power})'."
+            )
+    crossed = r_formulas.outside_quotes("%in%", lambda _: ":", text)
+    if crossed != text and {*map(frozenset, _terms(crossed, formula))} != {*map(frozenset, terms)}:
+        raise InputError(
+            f"For 'a %in% b' in {formula!r}, write 'a:b' for the interaction alone, as in R, or "
+            "'b/a' to add b as well."
+        )
+    return tuple(term for term in terms if term != ("1",))
+
+
+def _terms(text: str, given: str) -> list[tuple[str, ...]]:
+    names = [name.strip() for name in text.split("+")]
+    if all(name.isidentifier() for name in names):  # formulaic is slow to import
+        return [(name,) for name in dict.fromkeys(["1", *names])]
+
+    from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
-    if "~" in formula:
-        raise InputError(f"Give only the right-hand side of {formula!r}, without '~'.")
     try:
-        terms = [tuple(factor.expr for factor in term.factors) for term in Formula(formula)]
+        if isinstance(terms := Formula(text), SimpleFormula):
+            return [tuple(factor.expr for factor in term.factors) for term in terms]
+        reason = "it has several parts"
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
-        raise InputError(
-            f"{formula!r} is neither a column nor a formula ({reason}). In a formula, put a name "
-            "with spaces in backticks."
-        ) from None
-    if ("1",) not in terms:
-        raise InputError(f"Models always have an intercept. Take '- 1' or '0' out of {formula!r}.")
-    return tuple(term for term in terms if term != ("1",))
+    if advice := r_formulas.advice_on(text):
+        raise InputError(f"{given!r} is neither a column nor a formula of nrjax. {advice}")
+    raise InputError(
+        f"{given!r} is neither a column nor a formula ({reason}). In a formula, put a name with "
+        "spaces in backticks."
+    )
 
 
 def evaluate(sample: Sample, expression: str) -> tuple[Column, tuple[str, ...]]:
@@ -67,7 +106,10 @@ def evaluate(sample: Sample, expression: str) -> tuple[Column, tuple[str, ...]]:
         column = sample[expression]
         return column if isinstance(column, Factor) else sample.numbers(expression), (expression,)
 
-    pieces = expression.split("`")
+    def as_one_name(dotted: str) -> str:
+        return f"`{dotted}`" if is_column(sample, dotted) else dotted
+
+    pieces = r_formulas.outside_quotes(_DOTTED, as_one_name, expression).split("`")
     quoted = {f"_quoted{i}": pieces[i] for i in range(1, len(pieces), 2)}
     source = "".join(f"_quoted{i}" if i % 2 else piece for i, piece in enumerate(pieces))
     scope = _Scope(sample, quoted)
@@ -75,9 +117,13 @@ def evaluate(sample: Sample, expression: str) -> tuple[Column, tuple[str, ...]]:
         values = scope.value_of(_Comparisons(scope).visit(ast.parse(source, mode="eval").body))
         if not isinstance(values, Factor):
             values = jnp.broadcast_to(jnp.asarray(values, sample.dtype), (sample.rows,))
-    except NrjaxError:
-        raise
     except Exception as error:
+        # A misspelt column is the likelier fault in a term whose operators are sound.
+        ours = isinstance(error, NrjaxError)
+        if advice := r_formulas.advice_on(expression, words_only=ours):
+            raise InputError(f"The term {expression!r} cannot be evaluated. {advice}") from None
+        if ours:
+            raise
         raise InputError(
             f"The term {expression!r} cannot be evaluated ({error}). Formulas may use arithmetic, "
             f"comparisons, C and {listing(_FUNCTIONS, 20)}. For anything else, add a column to the "

@@ -149,3 +149,31 @@ def test_contrasts(analysis):
 
     result = analysis.estimate(nr.derive(contrasts, nr.mean(spec["y"], by=spec["by"])))
     analysis.check(result.value, result.se)
+
+
+@cases("margins")
+def test_margins(analysis):
+    spec = analysis.spec
+    x = analysis.covariates(spec["x"])
+    result = analysis.estimate(nr.margins(spec["y"], x, spec["group"], family=spec["family"]))
+    analysis.check(result.value, result.se)
+    assert result.labels == tuple(analysis.case["levels"])
+    assert result.n.sum() == analysis.case["n"]
+
+
+@cases("ordinal", "multinomial")
+def test_models_of_several_levels(analysis):
+    case, spec = analysis.case, analysis.spec
+    x = analysis.covariates(spec["x"])
+    df = "residual" if "df_residual" in case else "design"
+    result = analysis.estimate(nr.glm(spec["y"], x, spec["type"], df=df))
+    analysis.check(result.value.T, result.se.T)
+    assert np.all(result.df == case.get("df_residual", case["df"]))
+
+
+@cases("covariance")
+def test_covariance_and_correlation(analysis):
+    columns, where = analysis.spec["y"], analysis.where
+    both = nr.covariance(columns, where=where), nr.correlation(*columns, where=where)
+    result = analysis.estimate(nr.derive(lambda s, r: jnp.append(s[np.triu_indices(2)], r), *both))
+    analysis.check(result.value, result.se)

@@ -68,3 +68,17 @@ def is_key(value: Any) -> bool:
 def as_numpy(value: Any) -> np.ndarray:
     """Any array on the host, with a key as its words."""
     return np.asarray(jax.random.key_data(value) if is_key(value) else value)
+
+
+def root(values: Array) -> Array:
+    """A square root that is zero below zero, and has a finite derivative there."""
+    return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
+
+
+def nearest_correlation(pairs: Array) -> Array:
+    """Correlations estimated pair by pair may allow a negative variance. Shrink them till not."""
+    identity = jnp.eye(len(pairs), dtype=pairs.dtype)
+    pairs = jnp.where(identity == 1, 1, pairs)
+    lift = jnp.maximum(-jnp.linalg.eigvalsh(jax.lax.stop_gradient(pairs))[0], 0)
+    lift += 64 * jnp.finfo(pairs.dtype).eps
+    return (pairs + lift * identity) / (1 + lift)

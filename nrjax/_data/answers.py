@@ -28,11 +28,11 @@ class Answers:
     def to(cls, sample: Sample, y: str) -> "Answers":
         responded = ~jnp.isnan(sample.numbers(y))
         amount = sample.response_amount(observed(y), responded)
-        return cls(responded, amount, sample.probe.shifts is not None)
+        return cls(responded, amount, sample.response_is_random)
 
 
 def own_amount(sample: Sample, y: str, amount: Array) -> Array:
     """`amount` as it acts on a row's own value of `y`, which the variance tells from a donor's."""
-    if sample.probe.shifts is None or y in sample.filled:
+    if sample.probe.shifts is None or sample.log.models(observed(y)):
         return amount
     return amount + sample.probe.shifts[own_value(y)]

@@ -114,10 +114,15 @@ def with_computed(sample: Sample, name: str, column: Column, others: dict[int, C
 
 def with_imputed(sample: Sample, y: str, amount: Array, imputed: Array | str) -> Sample:
     """The sample with `y` completed from an array or a column, wherever there is weight."""
+    responded = ~jnp.isnan(sample.numbers(y))
+
+    def moved(values: Array) -> Array:
+        return sample.as_imputed(values, observed(y), ~responded)
+
     if not sample.probe.mechanisms:
-        amount, responded = own_amount(sample, y, amount), ~jnp.isnan(sample.numbers(y))
+        amount = own_amount(sample, y, amount)
         others = sample.numbers(imputed, fill=0) if isinstance(imputed, str) else imputed
-        values = amount * sample.numbers(y, fill=0) + (1 - amount) * others
+        values = moved(amount * sample.numbers(y, fill=0) + (1 - amount) * others)
         return sample.with_column(y, jnp.where(responded | sample.active, values, jnp.nan))
 
     def numbers(name: str, i: int | None, may_be_missing: bool = False) -> Array:
@@ -131,7 +136,8 @@ def with_imputed(sample: Sample, y: str, amount: Array, imputed: Array | str) ->
 
     columns: dict[int, Column] = {i: completed(i) for i, _ in _in_values(sample)}
     counted = _counted(sample, [y])
-    return _knowing(sample.with_column(y, completed(None)), y, columns, counted, imputed=True)
+    filled = sample.with_column(y, moved(completed(None)))
+    return _knowing(filled, y, columns, counted, imputed=True)
 
 
 def unexplained(sample: Sample, lacking: Array) -> Array | None:

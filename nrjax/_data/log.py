@@ -1,12 +1,13 @@
 """What the steps so far have found and declared."""
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import field, replace
 
 from nrjax._data.check import Check
 from nrjax._data.design import Indicator
 from nrjax._data.origin import Origin
 from nrjax._data.record import Record, Response
-from nrjax._pytree import pytree, static
+from nrjax._pytree import AnyArray, pytree, static
 
 
 @pytree
@@ -19,6 +20,8 @@ class Log:
         responses: The response mechanisms that steps have modelled.
         origins: For each column that `predict` or `compute` made, what it depends on.
         jumps: The steps whose values jump when an estimate moves.
+        curved: For each column computed from conditional means, whether it is not linear in them.
+        used: The imputed columns that the estimand sums.
     """
 
     checks: tuple[Check, ...] = ()
@@ -26,6 +29,8 @@ class Log:
     responses: tuple[Response, ...] = ()
     origins: tuple[tuple[str, Origin], ...] = static(default=())
     jumps: tuple[str, ...] = static(default=())
+    curved: dict[str, AnyArray] = field(default_factory=dict)
+    used: tuple[str, ...] = static(default=())
 
     def models(self, indicator: Indicator) -> bool:
         """Whether a step has reweighted or imputed for this response."""
@@ -66,6 +71,12 @@ class Log:
     def with_jump(self, step: str) -> "Log":
         return replace(self, jumps=(*self.jumps, step))
 
+    def with_curved(self, column: str, curved: AnyArray) -> "Log":
+        return replace(self, curved=self.curved | {column: curved})
+
+    def with_use(self, columns: Iterable[str]) -> "Log":
+        return replace(self, used=tuple(dict.fromkeys([*self.used, *columns])))
+
     def after_branch(self, branch: "Log") -> "Log":
         """With the checks and records of a `branch` whose weights and columns are not kept."""
-        return replace(branch, responses=self.responses, origins=self.origins)
+        return replace(branch, responses=self.responses, origins=self.origins, curved=self.curved)

@@ -17,6 +17,7 @@ class Origin:
         probabilities: Pairs of a true/false column and the column of its fitted probability.
         fitted_on: The `where` of each model.
         classes: The `by` of each model.
+        covariates: The columns behind a row of each model's matrix.
     """
 
     sources: frozenset[str] = frozenset()
@@ -25,6 +26,7 @@ class Origin:
     probabilities: frozenset[tuple[str, str]] = frozenset()
     fitted_on: frozenset[Indicator] = frozenset()
     classes: frozenset[str] = frozenset()
+    covariates: frozenset[str] = frozenset()
 
     def joined(self, others: Iterable["Origin"]) -> "Origin":
         origin = self

@@ -24,6 +24,11 @@ def own_value(column: str) -> str:
     return f"{column}\0own"
 
 
+def imputed_value(column: str) -> str:
+    """The shift of the values that are imputed for the response which `column` names."""
+    return f"{column}\0imputed"
+
+
 @pytree
 class Mechanism:
     """A response that the chain declares at some point, known from its start.
@@ -101,6 +106,12 @@ class Probe:
                 'it in the data, make it with nr.compute, or use nr.taylor(response="fixed").'
             )
         return amount + self.shifts[shift_of(indicator)]
+
+    def moved(self, values: Array, indicator: Indicator, imputed: Array) -> Array:
+        """`values` that the variance can differentiate in the rows that are `imputed`."""
+        if self.shifts is None:
+            return values
+        return values + jnp.where(imputed, self.shifts[imputed_value(indicator_name(indicator))], 0)
 
     def copies(self, active: Array, responses: Iterable[Response], dtype: jnp.dtype) -> Array:
         """How many times each row counts, after the `responses` that were weighted for."""

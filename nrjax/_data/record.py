@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nrjax._data.design import Indicator
+from nrjax._data.design import Indicator, Observed
+from nrjax._data.factor import Factor
 from nrjax._pytree import AnyArray, PyTree, pytree, static
 from nrjax.solvers import Solution
 
@@ -39,6 +40,25 @@ class Coefficients(Mapping[str, Any]):
 
 
 @pytree
+class Predictions:
+    """What an imputation model expects of each row.
+
+    Attributes:
+        values: The answers, in the rows that have one.
+        fitted: The predictions, for respondents too.
+        classes: The rows that share a fit.
+        variance: What the model takes the error variance to be proportional to, if it says.
+        borrowed: The rows whose prediction rests on an earlier imputation, if any can.
+    """
+
+    values: AnyArray
+    fitted: AnyArray
+    classes: Factor
+    variance: AnyArray | None = None
+    borrowed: AnyArray | None = None
+
+
+@pytree
 class Response:
     """A random response mechanism that a step has modelled.
 
@@ -50,6 +70,11 @@ class Response:
         weights_before: For a step that gave nonrespondents zero weight, the weights before it did.
             None for imputation.
         provisional: Whether no step has yet reweighted or imputed for it.
+        column: The column that was completed, if the indicator does not name it.
+        by_means: Whether the imputed values are conditional means.
+        by_outcome_model: Whether its variance rests on the imputation model, not on `probability`.
+        predictions: That model's, if the variance asks for them.
+        kept: Each row's chance in the phases of weighting that only its own branch has.
     """
 
     indicator: Indicator = static()
@@ -58,6 +83,21 @@ class Response:
     probability: AnyArray
     weights_before: AnyArray | None
     provisional: bool = static(default=False)
+    column: str | None = static(default=None)
+    by_means: bool = static(default=False)
+    by_outcome_model: bool = static(default=False)
+    predictions: Predictions | None = None
+    kept: AnyArray | None = None
+
+    @property
+    def absent(self) -> AnyArray:
+        return self.eligible & ~self.responded
+
+    @property
+    def completed(self) -> str | None:
+        """The column whose gaps were filled for this response."""
+        named = self.indicator.column if isinstance(self.indicator, Observed) else None
+        return (self.column or named) if self.imputed else None
 
     @property
     def imputed(self) -> bool:

@@ -42,6 +42,7 @@ class CategoricalGlm(Estimand):
         sample = domains.require_observed(sample, [self.y])
         sample, y = Membership.of(sample, self.y, "glm", domains.rows)
         sample, x = covariates(sample, self.x, "glm", domains.rows)
+        sample = domains.not_linear_in(sample, x.sources)
         levels, ordinal = y.factor.levels, self.family == "ordinal"
         if len(levels) < 2:
             raise InputError(

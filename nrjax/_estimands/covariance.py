@@ -60,7 +60,7 @@ def _central_moments(
 ) -> tuple[Sample, Domains, Array]:
     """In each domain, the weighted means of the products of deviations."""
     sample, domains = scope.open(sample, name)
-    sample = domains.require_observed(sample, columns)
+    sample = domains.not_linear_in(domains.require_observed(sample, columns), columns)
     groups, weights = domains.groups, jnp.asarray(sample.weights)
     size = groups.sum(weights)
     domains = domains.fail_if(

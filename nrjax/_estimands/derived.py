@@ -91,19 +91,28 @@ def _differentiable_value(fit: Fit) -> PyTree:
 
 def _all_responses(fits: Sequence[Fit]) -> tuple[Response, ...]:
     """Each response mechanism once. Those of different branches are not phases of one another."""
-    found: dict[Indicator, Response] = {}
-    for fit in fits:
-        for response in fit.sample.log.responses:
-            if response.indicator not in found or found[response.indicator].provisional:
-                found[response.indicator] = response
     logs = [fit.sample.log for fit in fits]
     shared = set.intersection(
         *({r.indicator for r in log.responses if not r.provisional} for log in logs)
     )
-    return tuple(
-        response if indicator in shared else replace(response, weights_before=None)
-        for indicator, response in found.items()
-    )
+
+    def rank(response: Response) -> tuple[bool, bool]:
+        # Only a response probability can serve a branch that weights.
+        return response.by_outcome_model, response.provisional
+
+    found: dict[Indicator, Response] = {}
+    for log in logs:
+        kept = None
+        for response in log.responses:
+            if response.weights_before is None:
+                response = response if kept is None else replace(response, kept=kept)
+            elif response.indicator not in shared:
+                chance = jnp.where(response.responded, jnp.clip(response.probability, 0, 1), 1)
+                kept = chance if kept is None else kept * chance
+                response = replace(response, weights_before=None, provisional=True)
+            if rank(response) < rank(found.setdefault(response.indicator, response)):
+                found[response.indicator] = response
+    return tuple(found.values())
 
 
 def derive(function: Callable[..., PyTree], *estimators: Estimator) -> Estimator:

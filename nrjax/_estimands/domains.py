@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from nrjax._chain.fit import Fit, Labels, labelled_fit
-from nrjax._data import counterfactual
+from nrjax._data import counterfactual, imputed_values
 from nrjax._data.check import WARNING, Check
 from nrjax._data.columns import is_missing
 from nrjax._data.design import Indicator, Names, as_indicator, as_names
@@ -81,6 +81,8 @@ class Domains:
         It refuses a missing value that would count. Take the weights and the columns from it.
         """
         names = list(dict.fromkeys(names))
+        marks = [*self.scope.by, *(c for c in self.scope.where if isinstance(c, str))]
+        sample = imputed_values.using(sample, [*names, *gaps], marks, self.estimand)
         if counterfactual.follows_response(sample, [*names, *gaps]):
             sample = counterfactual.within(sample, self.scope.where, names)
         for name in names:
@@ -94,6 +96,12 @@ class Domains:
                 infinite = self.rows & jnp.isinf(sample.numbers(name))
                 sample = sample.with_checks(Check(infinite, message, None, int(Status.NON_FINITE)))
         return sample
+
+    def not_linear_in(
+        self, sample: Sample, names: Iterable[str], curved: Array | bool = True
+    ) -> Sample:
+        """The sample with a warning, if conditional means were imputed in these columns."""
+        return imputed_values.warn_if_curved(sample, names, self.estimand, self.rows, curved)
 
     def each(self, compute: Callable[[Array, PyTree], PyTree], start: PyTree = None) -> PyTree:
         """`compute(rows, start)` for each domain, stacked on a first axis as `start` is."""

@@ -57,6 +57,8 @@ class Equations(Estimand):
         starts = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], domains.groups.size, 0), init)
         solution = domains.each(solve_within, sample.starting_value(starts))
         domains = domains.require_solved(solution, _ADVICE)
+        score = self.kind == "maximize"
+        sample = units.checked_for_curvature(sample, domains, solution.value, score=score)
         sample = sample.record(self.kind, solution=solution)
         return domains.fit(sample, solution.value, Labels.of_tree("term", init, "params"))
 

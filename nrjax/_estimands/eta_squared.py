@@ -29,6 +29,7 @@ class EtaSquared(Estimand):
         sample, domains = self.scope.open(sample, "eta_squared")
         sample = domains.require_observed(sample, [self.y])
         sample, matrix = covariates(sample, self.x, "eta_squared", domains.rows)
+        sample = domains.not_linear_in(sample, [self.y, *matrix.sources])
         y = sample.numbers(self.y, fill=0)
 
         def within(rows: Array, _: None) -> tuple[Array, Array, Solution]:

@@ -34,6 +34,7 @@ class Glm(MeanModel):
         sample, domains = self.scope.open(sample, "glm")
         sample = domains.require_observed(sample, [self.y])
         sample, x = covariates(sample, self.x, "glm", domains.rows)
+        sample = domains.not_linear_in(sample, x.sources)
         sample, solution, aliased = self.solve(sample, domains, x)
         domains, undefined = unidentified(domains, x, aliased, sample.dtype)
         domains = self.require_solved(sample, domains, x, solution)

@@ -80,6 +80,7 @@ class GeneralizedMoments(Estimand):
             j_df=jnp.asarray(count - flat.size),
         )
         value = jax.vmap(unravel)(fit.solution.value)
+        sample = units.checked_for_curvature(sample, domains, value)
         return domains.fit(sample, value, Labels.of_tree("term", init, "params"))
 
     def _moments(

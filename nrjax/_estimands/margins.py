@@ -45,6 +45,7 @@ class PredictiveMargins(Estimand):
             return sample.with_column(self.group, Factor(codes, group.levels))
 
         checked, x = covariates(having(group.codes), terms, "margins", domains.rows)
+        checked = domains.not_linear_in(checked, x.sources)
         model = Glm(self.y, terms, self.family, self.scope, None, "design")
         sample, solution, aliased = model.solve(replace(sample, log=checked.log), domains, x)
         domains = model.require_solved(sample, domains, x, solution)

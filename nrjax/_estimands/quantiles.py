@@ -11,6 +11,7 @@ from nrjax._chain.fit import Distribution, Estimator, Fit, Labels
 from nrjax._chain.links import Estimand
 from nrjax._chain.reading import Reading
 from nrjax._data.design import Names, as_name
+from nrjax._data.imputed_values import imputed_rows, warn_if_curved
 from nrjax._data.reuse import settled
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
@@ -28,6 +29,7 @@ class Quantile(Estimand):
     def __call__(self, sample: Sample) -> Fit:
         sample, domains = self.scope.open(sample, "quantile")
         sample = domains.require_observed(sample, [self.y])
+        sample = warn_if_curved(sample, [self.y], "quantile", domains.rows, about_result=False)
         y = lax.stop_gradient(sample.numbers(self.y, fill=0))
         weights = domains.each(lambda rows, _: jnp.where(rows, sample.weights, 0))
         total = jnp.sum(weights, axis=1, keepdims=True)
@@ -58,7 +60,9 @@ class Quantile(Estimand):
         value += tangent - lax.stop_gradient(tangent)
         value = value[:, 0] if self.scalar else value
         fit = domains.fit(sample, value, terms, distribution=distribution)
-        return replace(fit, through_imputed=sample.is_estimated(self.y), reading=Reading("summary"))
+        warned = imputed_rows(sample.log, [self.y], by_means=True) is not None
+        predicted = sample.is_estimated(self.y) and not warned
+        return replace(fit, through_imputed=predicted, reading=Reading("summary"))
 
 
 def _slope(distribution: Distribution, level: Array, shares: Array) -> Array:

@@ -66,7 +66,7 @@ class Summary(MeanModel, RatioOfTotals):
     def matrix(self, sample: Sample, step: str, rows: Array) -> tuple[Sample, Covariates]:
         block = Block(values=None if self.x is None else sample.numbers(self.x, fill=0))
         sample = sample.require_complete(as_names(self.x, "x"), step, rows)
-        return sample, Covariates((block,), (self.kind,), sample.rows)
+        return sample, Covariates((block,), (self.kind,), sample.rows, {}, as_names(self.x, "x"))
 
     def probability_of(self, sample: Sample) -> str | None:
         (y,) = as_names(self.y, "y")

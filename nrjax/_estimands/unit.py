@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -116,6 +116,7 @@ class RowFunction:
         required: The columns that must be present.
         gaps: The columns that are only read in ways that allow them to be missing.
         matrices: The model matrices of `unit.row`.
+        covariates: The columns that those are made from.
     """
 
     function: UserFunction
@@ -123,20 +124,23 @@ class RowFunction:
     required: tuple[str, ...]
     gaps: tuple[str, ...]
     matrices: dict[Terms, Array]
+    covariates: tuple[str, ...]
 
     @classmethod
     def of(cls, function: UserFunction, sample: Sample, params: PyTree) -> "RowFunction":
         """Learn what `function` reads by tracing it once."""
         optional: dict[str, bool] = {}
         formulas: dict[Terms, None] = {}
+        sources: dict[str, None] = {}
 
         def entry(name: str, may_be_missing: bool) -> Array:
             optional[name] = may_be_missing and optional.get(name, True)
             return comparable(_array(sample, sample[name])[0], name, sample.stored(name))
 
         def matrix(terms: Terms) -> Array:
-            everywhere = jnp.ones(sample.rows, bool)
-            return covariates(sample, terms, "unit.row", everywhere)[1].dense(sample.dtype).T
+            x = covariates(sample, terms, "unit.row", jnp.ones(sample.rows, bool))[1]
+            sources.update(dict.fromkeys(x.sources))
+            return x.dense(sample.dtype).T
 
         def row(terms: Terms) -> Array:
             formulas[terms] = None
@@ -144,7 +148,8 @@ class RowFunction:
 
         jax.eval_shape(lambda params: function(params, Unit(sample, entry, row)), params)
         required, gaps = ([n for n in optional if optional[n] == kind] for kind in (False, True))
-        return cls(function, sample, tuple(required), tuple(gaps), {t: matrix(t) for t in formulas})
+        matrices = {terms: matrix(terms) for terms in formulas}
+        return cls(function, sample, tuple(required), tuple(gaps), matrices, tuple(sources))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -155,6 +160,7 @@ class RowFunction:
         """What the function's value depends on, apart from its parameters."""
         estimated = any(map(self.sample.is_estimated, self.names))
         own = Origin(frozenset(self.names), frozenset(self.gaps), estimated)
+        own = replace(own, covariates=frozenset(self.covariates))
         return own.joined(filter(None, map(self.sample.log.origin, self.names)))
 
     def entries(self, columns: Sample | Mapping[str, Column]) -> Entries:

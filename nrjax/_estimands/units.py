@@ -17,6 +17,7 @@ from nrjax._data.check import Check
 from nrjax._data.presumption import presume_response
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, listing
+from nrjax._estimands.curvature import is_curved
 from nrjax._estimands.domains import Domains
 from nrjax._estimands.unit import Entries, RowFunction
 from nrjax._pytree import PyTree
@@ -67,6 +68,24 @@ class UnitTerms:
         )
         silent = jnp.all(terms == 0, axis=0)
         return presume_response(sample, of_row.origin, step, domains.rows, silent), units
+
+    def checked_for_curvature(
+        self, sample: Sample, domains: Domains, fitted: PyTree, *, score: bool = False
+    ) -> Sample:
+        """The sample with a warning if the terms, or their `score`, are curved in imputed values.
+
+        `fitted` has the domains on its first axis.
+        """
+        reader = self.function
+
+        def terms(row: Entries) -> PyTree:
+            usable = jnp.argmax(~domains.empty & ~domains.failed)
+            params = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf)[usable], fitted)
+            return (jax.jacfwd(reader) if score else reader)(params, row)
+
+        sample = domains.not_linear_in(sample, reader.covariates)
+        curved = is_curved(reader, terms, domains.rows)
+        return sample if curved is None else domains.not_linear_in(sample, reader.names, curved)
 
     def within(self, rows: Array) -> Callable[[PyTree], Array]:
         """Parameters to terms, terms by rows. Give the rows outside `rows` zero weight."""

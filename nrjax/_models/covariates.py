@@ -61,13 +61,15 @@ _MOST_PAIRWISE = 6
 class Covariates:
     """A matrix with one row for each unit, stored by blocks of columns.
 
-    `categories` holds its categorical terms with their baselines, for messages.
+    `categories` holds its categorical terms with their baselines, for messages. `sources` are the
+    columns that it was made from.
     """
 
     blocks: tuple[Block, ...]
     names: tuple[str, ...] = static()
     rows: int = static()
     categories: dict[str, Factor] = field(default_factory=dict)
+    sources: tuple[str, ...] = static(default=())
 
     @property
     def has_intercept(self) -> bool:
@@ -179,7 +181,8 @@ def covariates(
 
     The first level of each factor is the baseline, with or without the intercept's own column.
     """
-    sample, products, values = _read(sample, terms, step, sample.active if rows is None else rows)
+    rows = sample.active if rows is None else rows
+    sample, products, values, sources = _read(sample, terms, step, rows)
     blocks, labels = ([Block()], ["intercept"]) if intercept else ([], [])
     categories = {}
     for product in _full_rank(products, values):
@@ -192,14 +195,14 @@ def covariates(
             labels += block_labels
             if len(factors) == len(product):
                 categories[":".join(product)] = cross(factors)
-    return sample, Covariates(tuple(blocks), tuple(labels), sample.rows, categories)
+    return sample, Covariates(tuple(blocks), tuple(labels), sample.rows, categories, sources)
 
 
 def margins_of(
     sample: Sample, terms: Sequence[str], step: str, rows: Array
 ) -> tuple[Sample, list[tuple[str, Block, tuple[str, ...]]]]:
     """Like `covariates`, but each term by itself, with all its levels: name, columns, labels."""
-    sample, products, values = _read(sample, terms, step, rows)
+    sample, products, values, _ = _read(sample, terms, step, rows)
     margins = []
     for product in dict.fromkeys(products):
         sizes = [v.size for e in product if isinstance(v := values[e], Factor)]
@@ -226,16 +229,18 @@ def evaluate_in(
 
 def _read(
     sample: Sample, terms: Sequence[str], step: str, rows: Array
-) -> tuple[Sample, list[tuple[str, ...]], dict[str, Column]]:
-    """The products of expressions that `terms` stand for, and each expression's values."""
+) -> tuple[Sample, list[tuple[str, ...]], dict[str, Column], tuple[str, ...]]:
+    """The products of expressions in `terms`, each expression's values, and the columns read."""
     products = [product for term in terms for product in terms_of(sample, term)]
     values: dict[str, Column] = {}
+    sources: list[str] = []
     for expression in dict.fromkeys(itertools.chain(*products)):
         sample, column, names = evaluate_in(sample, expression, step, rows)
         if isinstance(column, Factor):
             _refuse_identifier(step, expression, column, sample.rows, sample[names[0]])
         values[expression] = column
-    return sample, products, values
+        sources += names
+    return sample, products, values, tuple(dict.fromkeys(sources))
 
 
 def _require_room(step: str, product: tuple[str, ...], parameters: int) -> None:

@@ -77,8 +77,8 @@ def checks_of_refit(fit: Fit, again: Fit) -> tuple[Check, ...]:
 def jumps_of(fit: Fit) -> tuple[Check, ...]:
     """The warning that a jackknife needs if the statistic jumps when an estimated value moves."""
     message = (
-        "A quantile jumps when imputed values move, so its jackknife variance is erratic, and "
-        "often far too large. Use nr.bootstrap, or weight in place of imputing."
+        "A quantile jumps when predicted values move, so its jackknife variance is erratic, and "
+        "often far too large. Use nr.bootstrap."
     )
     messages = [message] * fit.through_imputed + [
         f"{step}: its values jump when an estimate moves, so the jackknife variance is erratic. "

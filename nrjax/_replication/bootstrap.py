@@ -12,6 +12,7 @@ from nrjax._errors import as_count
 from nrjax._pytree import AnyArray, pytree, static
 from nrjax._replication.first_stage import FirstStage, quotient, rank_within, starts
 from nrjax._replication.replicates import BoundScheme, Scheme, as_center
+from nrjax._replication.response import as_response
 from nrjax._variance.inference import Variance
 
 
@@ -53,6 +54,7 @@ class Bootstrap(Scheme):
     seed: int = static()
     center: str = static()
     reimpute: bool = static()
+    response: str | None = static()
 
     def bind(self, sample: Sample) -> BoundScheme:
         stage = FirstStage.of(sample.layout, "The bootstrap")
@@ -79,11 +81,18 @@ class Bootstrap(Scheme):
             sample.rows,
             most_df=np.int32(self.replicates - 1),
             checks=stage.checks,
+            response=self.response,
+            fraction=stage.fraction if sample.layout.corrected else None,
         )
 
 
 def bootstrap(
-    replicates: int = 500, seed: int = 0, *, center: str = "full_sample", reimpute: bool = True
+    replicates: int = 500,
+    seed: int = 0,
+    *,
+    center: str = "full_sample",
+    reimpute: bool = True,
+    response: str | None = None,
 ) -> Variance:
     """The Rao-Wu rescaled bootstrap.
 
@@ -93,7 +102,8 @@ def bootstrap(
     Args:
         replicates: How many. Memory does not grow with it.
         seed: The same seed gives the same replicates, and more replicates extend fewer.
-        center, reimpute: As in `jackknife`.
+        center, reimpute, response: As in `jackknife`.
     """
     replicates, seed = as_count(replicates, "replicates", 2), as_count(seed, "seed", 0, 2**64 - 1)
-    return Bootstrap(replicates, seed, as_center(center), bool(reimpute))
+    options = as_center(center), bool(reimpute), as_response(response, reimpute)
+    return Bootstrap(replicates, seed, *options)

@@ -17,6 +17,7 @@ from nrjax._pytree import AnyArray, pytree, static
 from nrjax._replication.first_stage import FirstStage, quotient, rank_within, starts
 from nrjax._replication.hadamard import hadamard
 from nrjax._replication.replicates import BoundScheme, Scheme, as_center
+from nrjax._replication.response import as_response
 from nrjax._variance.inference import Variance
 
 
@@ -48,6 +49,7 @@ class HalfSamples(Scheme):
     mixing: float = static()
     center: str = static()
     reimpute: bool = static()
+    response: str | None = static()
 
     def bind(self, sample: Sample) -> BoundScheme:
         first, checks = FirstStage.of(sample.layout, "half_samples"), list[Check]()
@@ -80,6 +82,8 @@ class HalfSamples(Scheme):
             sample.rows,
             contrasts=contrasts,
             checks=(*checks, *first.checks * self.fpc),
+            response=self.response,
+            fraction=fraction if self.fpc and sample.layout.corrected else None,
         )
 
     def _fraction(self, sample: Sample, first: FirstStage, checks: list[Check]) -> AnyArray:
@@ -206,6 +210,7 @@ def half_samples(
     mixing: float = 0.5,
     center: str = "full_sample",
     reimpute: bool = True,
+    response: str | None = None,
 ) -> Variance:
     """Balanced half samples (BRR), by default with Fay's method.
 
@@ -229,7 +234,7 @@ def half_samples(
         complements: Also run each half sample's complement. The variance is then the "average" of
             the two sets' variances, or comes from each pair's "difference".
         mixing: The weight of the first set in that average.
-        center, reimpute: As in `jackknife`.
+        center, reimpute, response: As in `jackknife`.
 
     References:
         Wolter, Shao and Huff, "Variance estimation for the Current Employment Statistics program".
@@ -244,6 +249,8 @@ def half_samples(
     ):
         if idle:
             raise InputError(message)
+    if responded is not None:  # the smaller f is that method's own allowance for response
+        response = response or "fixed"
     return HalfSamples(
         None if replicates is None else as_count(replicates, "replicates", 2),
         _as_share(gamma, "gamma", "It is 1 minus Fay's rho."),
@@ -258,4 +265,5 @@ def half_samples(
         _as_share(mixing, "mixing", "The complements get the rest."),
         as_center(center),
         bool(reimpute),
+        as_response(response, reimpute),
     )

@@ -10,6 +10,7 @@ from nrjax._data.sample import Sample
 from nrjax._pytree import AnyArray, pytree, static
 from nrjax._replication.first_stage import FirstStage, quotient
 from nrjax._replication.replicates import BoundScheme, Scheme, as_center
+from nrjax._replication.response import as_response
 from nrjax._variance.inference import Variance
 
 
@@ -31,6 +32,7 @@ class Deletions:
 class Jackknife(Scheme):
     center: str = static()
     reimpute: bool = static()
+    response: str | None = static()
 
     def bind(self, sample: Sample) -> BoundScheme:
         first = FirstStage.of(sample.layout, "The jackknife")
@@ -51,10 +53,14 @@ class Jackknife(Scheme):
             sample.rows,
             checks=first.checks,
             deletes_one=True,
+            response=self.response,
+            fraction=first.fraction if sample.layout.corrected else None,
         )
 
 
-def jackknife(center: str = "full_sample", *, reimpute: bool = True) -> Variance:
+def jackknife(
+    center: str = "full_sample", *, reimpute: bool = True, response: str | None = None
+) -> Variance:
     """The jackknife: JKn in a stratified design, and JK1 without strata.
 
     Each replicate deletes one PSU and multiplies the weights in the rest of its stratum by
@@ -64,5 +70,8 @@ def jackknife(center: str = "full_sample", *, reimpute: bool = True) -> Variance
     Args:
         center: Take deviations from the "full_sample" estimate or from the "replicate_mean".
         reimpute: False holds imputed values fixed, which understates the variance.
+        response: An fpc takes the variance of random response out of the replicates too. "random"
+            adds it back, as `taylor` does. "fixed" does not. The default is as "fixed", but warns
+            if that leaves out over a tenth of the variance.
     """
-    return Jackknife(as_center(center), bool(reimpute))
+    return Jackknife(as_center(center), bool(reimpute), as_response(response, reimpute))

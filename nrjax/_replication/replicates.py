@@ -1,6 +1,7 @@
 """A set of replicates, and the variance that comes from redoing an estimator on each."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from nrjax._chain.chain import apply
 from nrjax._chain.fit import Estimator, Fit, Step
+from nrjax._chain.user import holds_user_code
 from nrjax._data.check import Check
 from nrjax._data.design_variance import weighted_squares
 from nrjax._data.factor import Factor
@@ -22,6 +24,8 @@ from nrjax._replication.batches import checks_of_refit, jumps_of, map_replicates
 from nrjax._replication.berger_skinner import BergerSkinner
 from nrjax._replication.held import with_imputation_held
 from nrjax._replication.keeping import keep_replicates
+from nrjax._replication.response import omission, response_term
+from nrjax._variance.derivative import keep_derivative
 from nrjax._variance.inference import Inference, Variance, conclude, lost_in_replicates
 from nrjax._variance.kept import Kept, at_rest, in_replicate
 
@@ -47,6 +51,8 @@ class BoundScheme(Variance):
         contrasts: The independent contrast that each row enters. Their number is a cap too.
         checks: What may be wrong with the scheme itself.
         deletes_one: Whether it is a jackknife, which suits smooth statistics only.
+        response: As in `jackknife`.
+        fraction: The share of each stratum's variance that its fpc takes away. None without one.
     """
 
     rule: FactorRule
@@ -58,6 +64,8 @@ class BoundScheme(Variance):
     contrasts: Factor | None = None
     checks: tuple[Check, ...] = ()
     deletes_one: bool = static(default=False)
+    response: str | None = static(default="fixed")
+    fraction: AnyArray | None = None
 
     def passes(self, rows: int) -> int:
         return len(self.scales) + 1
@@ -76,9 +84,15 @@ class BoundScheme(Variance):
         statistics, failure = self.map(redo, sample, fit.sample, defined.size)
         deviations = self._deviations(jnp.where(defined[None], statistics - fit.statistic[None], 0))
         lost, faults = lost_in_replicates(fit, statistics)
+        covariance = weighted_squares(deviations, self.scales)
+        if self.fraction is not None and self._loses_response(fit.sample):
+            if self.response == "random":
+                covariance += response_term(estimator, sample, self.fraction)
+            else:
+                faults += (omission(estimator, sample, fit, self.fraction, covariance),)
         return conclude(
             fit,
-            weighted_squares(deviations, self.scales),
+            covariance,
             most_df=self.df_cap(fit),
             checks=(
                 *self.checks,
@@ -113,7 +127,13 @@ class BoundScheme(Variance):
                 steps, sample, finished, kept, factors, len(self.scales)
             )
             checks += failure
+        if self._loses_response(finished) and (self.response or not holds_user_code(steps)):
+            kept = replace(kept, first_order=keep_derivative(steps, sample, True)[1].first_order)
         return finished.with_checks(*checks), kept
+
+    def _loses_response(self, finished: Sample) -> bool:
+        random = self.response != "fixed" and bool(finished.log.responses)
+        return random and self.fraction is not None
 
     def _factors(self, sample: Sample) -> Callable[[Array], Array]:
         if sample.rows != self.rows:

@@ -1,6 +1,7 @@
 """Fill the gaps in a column: the verb, and the parts that every imputation step shares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,11 +12,40 @@ from nrjax._data.answers import Answers
 from nrjax._data.counterfactual import with_imputed
 from nrjax._data.design import as_name, observed
 from nrjax._data.factor import Factor
-from nrjax._data.record import Coefficients
+from nrjax._data.imputed_values import imputed_rows
+from nrjax._data.origin import Origin
+from nrjax._data.record import Coefficients, Predictions, Response
 from nrjax._data.sample import Sample
 from nrjax._errors import listing
 from nrjax._pytree import pytree, static
 from nrjax._steps.response import class_rates, probability_column, response_rate
+
+
+@dataclass(frozen=True)
+class OutcomeModel:
+    """What predicts a column.
+
+    Attributes:
+        sources: The columns that it reads.
+        classes: The rows that share a fit. By default all do.
+        variance: What it takes the error variance to be proportional to, if it says.
+    """
+
+    sources: Iterable[str]
+    classes: Factor | None = None
+    variance: Array | None = None
+
+    def declared(
+        self, sample: Sample, response: Response, values: Array, fitted: Array
+    ) -> Response:
+        """`response`, with what its variance needs of this model."""
+        response = replace(response, by_outcome_model=True)
+        if not sample.response_is_random:
+            return response
+        classes = self.classes or Factor.single(sample.rows)
+        borrowed = imputed_rows(sample.log, self.sources)
+        predictions = Predictions(values, fitted, classes, self.variance, borrowed)
+        return replace(response, predictions=predictions)
 
 
 def positive_column(sample: Sample, name: str, step: str, reason: str) -> tuple[Sample, Array]:
@@ -51,12 +81,28 @@ def warn_if_complete(sample: Sample, names: Sequence[str], step: str) -> Sample:
 
 
 def complete(
-    sample: Sample, y: str, amount: Array, imputed: Array | str, probability: Array
+    sample: Sample,
+    y: str,
+    amount: Array,
+    imputed: Array | str,
+    probability: Array,
+    model: OutcomeModel | None = None,
+    *,
+    by_means: bool = True,
 ) -> Sample:
-    """Fill in `y` from an array or a column, and declare its response model."""
-    responded = ~jnp.isnan(sample.numbers(y))
+    """Fill in `y` from an array or a column, and declare its response.
+
+    With a `model`, response is taken to be ignorable, and the variance rests on its residuals.
+    Without one it rests on `probability`.
+    """
+    values, active = sample.numbers(y), sample.active
+    response = Response(observed(y), active, active & ~jnp.isnan(values), probability, None)
+    response = replace(response, by_means=by_means)
+    if model is not None:
+        fitted = sample.numbers(imputed) if isinstance(imputed, str) else imputed
+        response = model.declared(sample, response, values, fitted)
     sample = with_imputed(sample, y, amount, imputed)
-    return sample.with_response(observed(y), responded, probability, weighting=False)
+    return replace(sample, log=sample.log.with_response(response))
 
 
 def by_class(values: Array, classes: Factor, named: bool) -> Array | Coefficients:
@@ -77,20 +123,25 @@ class Imputation(Link):
         fault = f"{step}: column {name!r} is missing or infinite in {{rows}}"
         sample = sample.fail_if(unusable & ~responded, f"{fault}, which need a value from it.")
         sample = warn_if_complete(sample, [self.y], step)
-        if answers.random:
+        if answers.random and sample.layout.inclusion is not None:
             sample = sample.fail_if(
                 unusable,
                 f"{fault}. Under an fpc, the variance needs what respondents would have been "
                 'given too. Add those values, or use nr.taylor(response="fixed").',
             )
+        model = None
         if self.probability is None:
-            origin = sample.log.origin(name)
-            classes = sample.groups(sorted(origin.classes) if origin else ())
+            origin = sample.log.origin(name) or Origin()
+            classes = sample.groups(sorted(origin.classes))
+            model = OutcomeModel({name, *origin.sources, *origin.covariates}, classes)
             probability = class_rates(sample, answers.amount, classes)
         else:
             sample, probability = probability_column(sample, self.probability, responded, step)
         rate = response_rate(sample, answers.amount)
-        sample = complete(sample, self.y, answers.amount, name, probability)
+        by_means = sample.is_estimated(name)
+        sample = complete(
+            sample, self.y, answers.amount, name, probability, model, by_means=by_means
+        )
         return sample.record("impute", response_rate=rate)
 
 
@@ -101,8 +152,8 @@ def impute(y: str, values: str, *, probability: str | None = None) -> Step:
         y: The column to complete.
         values: If `predict` or `compute` made it, the variance accounts for its estimation.
         probability: A column with each respondent's probability of responding. Only the variance
-            under an fpc uses it. By default it is the response rate, within the `by=` classes of
-            the model behind `values`.
+            under an fpc uses it. By default that rests on the respondents' residuals instead,
+            which needs `values` to be a right model of `y`.
 
     Example:
         >>> m = nr.predict("m", nr.glm("income", "age", where=nr.observed("income")))

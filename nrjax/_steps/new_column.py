@@ -21,6 +21,7 @@ from nrjax._data.factor import Factor
 from nrjax._data.origin import Origin
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
+from nrjax._estimands.curvature import is_curved
 from nrjax._estimands.unit import Entries, RowFunction
 from nrjax._models.formula import is_column
 from nrjax._pytree import PyTree
@@ -152,6 +153,11 @@ class NewColumn:
 
         if _jumps(one, own(0), entries.first, sample):
             sample = replace(sample, log=sample.log.with_jump(str(self)))
+        curved = is_curved(of_row, lambda row: one(own(0), row), sample.active)
+        inherited = [sample.log.curved[name] for name in of_row.names if name in sample.log.curved]
+        if found := inherited + ([] if curved is None else [curved]):
+            log = sample.log.with_curved(self.name, jnp.any(jnp.stack(found)))
+            sample = replace(sample, log=log)
         return sample, evaluate, of_row.origin
 
     def _scalar(self, output: PyTree) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,15 +9,16 @@ from jax import Array
 
 from nrjax._chain.fit import Step
 from nrjax._chain.links import Link
-from nrjax._data.answers import Answers, own_amount
+from nrjax._data.answers import Answers
 from nrjax._data.columns import read_indicator
 from nrjax._data.design import Indicator, Names, as_name, as_names, observed
 from nrjax._data.factor import Factor
+from nrjax._data.record import Response
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, listing
 from nrjax._numerics import divide
 from nrjax._pytree import pytree, static
-from nrjax._steps.imputation import by_class, complete, warn_if_complete
+from nrjax._steps.imputation import OutcomeModel, by_class, complete, warn_if_complete
 
 STEP = "impute_panel"
 
@@ -31,41 +31,29 @@ class _Month:
         name: Its column.
         classes: The imputation classes.
         values: The reports, and zero where there is none.
-        previous: The month before, completed.
+        before, previous: The month before: its column, and its completed values.
         continuing: The units in business in both months.
         newborn: The units in their first month. None if the panel has no births.
-        lapse: For the response term: the units that missed the month before, and zeros whose
-            derivative is the part of `previous` that a unit loses by missing an earlier month.
     """
 
     name: str
     classes: Factor
     values: Array
+    before: str
     previous: Array
     continuing: Array
     newborn: Array | None
-    lapse: tuple[Array, Array] | None
 
     def predict(
         self, sample: Sample, responded: Array, amount: Array, respondent: str
-    ) -> tuple[Sample, Array, Array, Array]:
-        """The sample checked, each row's prediction, the ratios, and the lapse that is passed on.
-
-        A unit that missed last month is apt to miss this one. So its lapse reaches its own value,
-        or else the ratio, with the chances of such units, whatever it did in fact.
-        """
+    ) -> tuple[Sample, Array, Array]:
+        """The sample checked, each row's prediction, and the ratios."""
         absent = sample.active & ~responded
-        lapse = again = jnp.zeros((), sample.dtype)
-        if self.lapse is not None:
-            missed = jnp.where(self.lapse[0] & self.continuing, sample.weights, 0)
-            lapse = jnp.where(self.continuing, self.lapse[1], 0)
-            again = divide(jnp.sum(missed * absent), jnp.sum(missed))
 
-        def fit(rows: Array, x: Array, problem: str, donated: Any = 0) -> tuple[Array, Array]:
+        def fit(rows: Array, x: Array, problem: str) -> tuple[Array, Array]:
             nonlocal sample
             weights, x = jnp.where(rows, sample.weights * amount, 0), jnp.where(rows, x, 0)
-            bases = weights * x + sample.weights * donated
-            terms = [weights * self.values, bases, (absent & (x != 0)).astype(x.dtype)]
+            terms = [weights * self.values, weights * x, (absent & (x != 0)).astype(x.dtype)]
             numerator, denominator, waiting = self.classes.sum(jnp.stack(terms, axis=1)).T
             sample = sample.fail_if(
                 (waiting > 0) & (denominator == 0),
@@ -76,15 +64,10 @@ class _Month:
             ratio = divide(numerator, denominator)
             return self.classes.expand(ratio) * x, ratio
 
-        prediction, ratio = fit(
-            self.continuing,
-            self.previous - lapse,
-            "that was above zero before",
-            (1 - again) * lapse,
-        )
+        prediction, ratio = fit(self.continuing, self.previous, "that was above zero before")
         if self.newborn is not None:
             prediction += fit(self.newborn, jnp.ones_like(self.values), "among its births")[0]
-        return sample, prediction, ratio, again * self.classes.expand(ratio) * lapse
+        return sample, prediction, ratio
 
     @property
     def in_business(self) -> Array:
@@ -131,53 +114,47 @@ class PanelImputation(Link):
         sample = sample.require_complete([base], STEP, sample.active & alive[0])
         if self.born or self.died:
             sample = sample.with_column(base, jnp.where(alive[0], sample.numbers(base), 0))
-        lapse = None
         for t, name in enumerate(self.months[1:], 1):
             month = _Month(
                 name,
                 classes,
                 sample.numbers(name, fill=0),
+                self.months[t - 1],
                 sample.numbers(self.months[t - 1], fill=0),
                 alive[t] & alive[t - 1],
                 alive[t] & ~alive[t - 1] if self.born else None,
-                lapse,
             )
-            sample, found, lapse = self._impute(sample, month)
+            sample, found = self._impute(sample, month)
             ratios |= found
         params = {name: by_class(ratio, classes, bool(self.by)) for name, ratio in ratios.items()}
         return sample.record(STEP, params)
 
-    def _impute(
-        self, sample: Sample, month: _Month
-    ) -> tuple[Sample, dict[str, Array], tuple[Array, Array] | None]:
-        answers = Answers.to(sample, month.name)
+    def _impute(self, sample: Sample, month: _Month) -> tuple[Sample, dict[str, Array]]:
+        answers, model = Answers.to(sample, month.name), OutcomeModel([month.before], month.classes)
         responded, amount = answers.responded, answers.amount
-        sample, prediction, ratio, passed = month.predict(sample, responded, amount, "respondent")
-        lapse = None
-        if answers.random:
-            shift = own_amount(sample, month.name, amount) - responded
-            lapse = ~responded & month.in_business, shift * (month.values - prediction) + passed
-        sample = complete(sample, month.name, amount, prediction, month.share(sample, amount))
-        if month.lapse is not None:
-            sample = sample.with_column(month.name, sample.numbers(month.name) + passed)
+        sample, prediction, ratio = month.predict(sample, responded, amount, "respondent")
+        sample = complete(
+            sample, month.name, amount, prediction, month.share(sample, amount), model
+        )
         sample = _only_among(sample, observed(month.name), month.in_business)
         flag = dict(self.late).get(month.name)
         if flag is None:
-            return sample, {month.name: ratio}, lapse
+            return sample, {month.name: ratio}
 
         late, checks = read_indicator(flag, sample[flag], sample.active & responded)
-        late = responded & late
-        on_time, early = responded & ~late, amount * sample.response_amount(flag, ~late)
-        sample, prediction, first_ratio, passed = month.predict(
+        on_time, name = responded & ~late, f"{month.name}_preliminary"
+        early = responded * sample.response_amount(flag, on_time)
+        sample, prediction, first_ratio = month.predict(
             sample.with_checks(*checks), on_time, early, "timely respondent"
         )
-        # Timeliness is a second draw after response. Its share of the variance is that of the late.
-        punctual = 1 - month.share(sample, late)
-        sample = sample.with_response(flag, on_time, punctual, weighting=False)
-        sample = _only_among(sample, flag, month.in_business & responded)
-        name, values = f"{month.name}_preliminary", early * month.values + (1 - early) * prediction
-        values = jnp.where(on_time | sample.active, values + passed, jnp.nan)
-        return sample.with_column(name, values), {month.name: ratio, name: first_ratio}, lapse
+        eligible, share = sample.active & month.in_business, month.share(sample, early)
+        response = Response(flag, eligible, sample.active & on_time, share, None)
+        response = replace(response, column=name, by_means=True)
+        log = sample.log.with_response(model.declared(sample, response, month.values, prediction))
+        values = sample.as_imputed(jnp.where(on_time, month.values, prediction), flag, ~on_time)
+        sample = replace(sample, log=log)
+        sample = sample.with_column(name, jnp.where(on_time | sample.active, values, jnp.nan))
+        return sample, {month.name: ratio, name: first_ratio}
 
     def _month_of(self, sample: Sample, name: str | None, default: int) -> tuple[Sample, Array]:
         """A column of months' names or positions, as positions."""

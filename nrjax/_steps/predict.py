@@ -73,7 +73,7 @@ class Prediction(Link):
     def _after(self, sample: Sample, fit: Fit, classes: Factor) -> Sample:
         """The sample with the model's records. Its steps change no weight or column here."""
         before, after = sample.log, fit.sample.log
-        log = replace(before.after_branch(after), checks=before.checks)
+        log = replace(before.after_branch(after), checks=before.checks, used=before.used)
         for response in after.responses:
             if all(response.indicator != known.indicator for known in before.responses):
                 log = log.with_response(replace(response, weights_before=None, provisional=True))
@@ -113,7 +113,8 @@ class Prediction(Link):
 
         flag = self._estimand.probability_of(sample)
         pairs = () if flag is None or flag in fit.where else [(flag, self.column.name)]
-        return evaluate, Origin(probabilities=frozenset(pairs))
+        read = self._estimand.matrix(sample, "", sample.active)[1].sources
+        return evaluate, Origin(probabilities=frozenset(pairs), covariates=frozenset(read))
 
     def _stranded(self, sample: Sample, fit: Fit, classes: Factor, rows: Array) -> Array:
         """The rows that need a parameter which does not exist."""

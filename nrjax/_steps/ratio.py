@@ -10,7 +10,7 @@ from nrjax._data.factor import Factor
 from nrjax._data.sample import Sample
 from nrjax._numerics import divide
 from nrjax._pytree import pytree, static
-from nrjax._steps.imputation import by_class, complete, item_response, positive_column
+from nrjax._steps.imputation import OutcomeModel, by_class, complete, item_response, positive_column
 from nrjax._steps.response import class_rates, response_rate
 
 
@@ -54,7 +54,9 @@ class RatioImputation(Link):
             slope = beta * params["c"]
 
         rates = class_rates(sample, r, classes)
-        sample = complete(sample, self.y, r, classes.expand(slope) * x, rates)
+        # The correction is for response that depends on y, so its residuals do not stand for all.
+        model = None if self.corrected else OutcomeModel(as_names(self.x, "x"), classes)
+        sample = complete(sample, self.y, r, classes.expand(slope) * x, rates, model)
         return sample.record(
             self.name,
             {key: by_class(value, classes, bool(self.by)) for key, value in params.items()},

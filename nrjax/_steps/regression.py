@@ -13,7 +13,7 @@ from nrjax._models.covariates import covariates
 from nrjax._models.regression import FAMILIES, Family, outside_support, regress
 from nrjax._models.separation import explain_separation
 from nrjax._pytree import pytree, static
-from nrjax._steps.imputation import complete, item_response, positive_column
+from nrjax._steps.imputation import OutcomeModel, complete, item_response, positive_column
 from nrjax._steps.response import response_rate
 from nrjax.solvers import Solver
 
@@ -33,7 +33,7 @@ class RegressionImputation(Link):
         responded, r = answers.responded, answers.amount
         sample, x = covariates(sample, self.x, _NAME)
         w, y, active = jnp.asarray(sample.weights), sample.numbers(self.y, fill=0), sample.active
-        weights = w * r
+        weights, variance = w * r, None
         if self.error_variance is not None:
             reason = "the error variance is proportional to it. Choose another column"
             sample, variance = positive_column(sample, self.error_variance, _NAME, reason)
@@ -66,7 +66,8 @@ class RegressionImputation(Link):
             explain_separation(_NAME, events, "") if self.family == "binomial" else None,
         )
         rate = response_rate(sample, r)
-        sample = complete(sample, self.y, r, fit.fitted, jnp.broadcast_to(rate, w.shape))
+        model = OutcomeModel(x.sources, variance=variance)
+        sample = complete(sample, self.y, r, fit.fitted, jnp.broadcast_to(rate, w.shape), model)
         params = Coefficients(fit.solution.value, x.names)
         return sample.record(_NAME, params, solution=fit.solution, response_rate=rate)
 

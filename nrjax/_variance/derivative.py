@@ -15,7 +15,8 @@ from nrjax._data.columns import indicator_name
 from nrjax._data.counterfactual import MechanismsNeeded
 from nrjax._data.design import observed
 from nrjax._data.limits import require_memory
-from nrjax._data.probe import Mechanism, own_value, shift_of
+from nrjax._data.probe import Mechanism, imputed_value, own_value, shift_of
+from nrjax._data.reuse import anchored
 from nrjax._data.sample import Sample
 from nrjax._variance.kept import Changes, FirstOrder, Kept, at_rest, to_first_order
 
@@ -25,25 +26,34 @@ Probes: TypeAlias = tuple[Array, dict[str, Array] | None]
 
 @dataclass(frozen=True)
 class Derivative:
-    """A fit, and the pullback from its statistic to the probes."""
+    """A fit, and the pullback from its statistic to the probes.
+
+    `at` gives the derivative at other factors, and with some of the shifts away from zero.
+    """
 
     fit: Fit
     pull_back: Callable[[Array], Probes]
+    at: Callable[[Array, dict[str, Array]], "Derivative"]
 
     @classmethod
     def of(cls, estimator: Estimator, sample: Sample, random: bool) -> "Derivative":
-        def differentiated(sample: Sample) -> "Derivative":
+        def differentiated(chain: Estimator, sample: Sample, origin: Probes) -> "Derivative":
             def run(*probes: Any) -> tuple[Array, Fit]:
-                fit = apply(to_first_order(estimator), _probed(sample, *probes))
+                fit = apply(chain, _probed(sample, *probes))
                 return fit.statistic, fit
 
-            _, pull_back, fit = jax.vjp(run, *_origin(sample, random), has_aux=True)
-            return cls(fit, pull_back)
+            def at(factors: Array, shifts: dict[str, Array]) -> "Derivative":
+                probes = factors, None if origin[1] is None else origin[1] | shifts
+                return differentiated(estimator, anchored(sample, fit.sample), probes)
+
+            _, pull_back, fit = jax.vjp(run, *origin, has_aux=True)
+            return cls(fit, pull_back, at)
 
         try:
-            return differentiated(sample)
+            return differentiated(to_first_order(estimator), sample, _origin(sample, random))
         except MechanismsNeeded:
-            return differentiated(_foreseeing(sample, apply(at_rest(estimator), sample).sample))
+            sample = _foreseeing(sample, apply(at_rest(estimator), sample).sample)
+            return differentiated(to_first_order(estimator), sample, _origin(sample, random))
 
     def gradients(self) -> Probes:
         """Rows by statistics."""
@@ -91,7 +101,8 @@ def _origin(sample: Sample, random: bool) -> Probes:
         # Any column may turn out to be a response. The compiler drops those that are not.
         made = [indicator_name(mechanism.indicator) for mechanism in sample.probe.mechanisms or ()]
         columns = [*sample.columns.data, *made]
-        names = [n for c in columns for n in (shift_of(c), shift_of(observed(c)), own_value(c))]
+        kinds = shift_of, lambda name: shift_of(observed(name)), own_value, imputed_value
+        names = [kind(column) for column in columns for kind in kinds]
         shifts = dict.fromkeys(names, jnp.zeros(sample.rows, sample.dtype))
     return jnp.ones(sample.rows, sample.dtype), shifts
 

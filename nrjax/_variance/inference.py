@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from nrjax._chain.fit import Distribution, Estimator, Fit, Step
 from nrjax._data.check import WARNING, Check, first_failure, or_cell_failure
 from nrjax._data.design_variance import degrees_of_freedom, domain_degrees_of_freedom
+from nrjax._data.imputed_values import imputations_behind
 from nrjax._data.sample import Sample
 from nrjax._pytree import PyTree, pytree
 from nrjax._variance.kept import Changes, Kept
@@ -181,10 +182,20 @@ _BEYOND_RANGE = (
 
 
 def _degrees_of_freedom(fit: Fit, count: int) -> Array:
-    layout, domains = fit.sample.layout, fit.domains
-    if domains is None or fit.domain_of is None:
-        return jnp.full(count, degrees_of_freedom(layout))
-    return domain_degrees_of_freedom(layout, domains)[np.array(fit.domain_of)]
+    """The design's. Of an imputed column only the PSUs with a respondent count, down to one."""
+    layout, log = fit.sample.layout, fit.sample.log
+
+    def among(rows: Array | None) -> Array:
+        if fit.domains is None or fit.domain_of is None:
+            return jnp.full(count, degrees_of_freedom(layout, rows))
+        domains = fit.domains if rows is None else fit.domains.only(rows)
+        return domain_degrees_of_freedom(layout, domains)[np.array(fit.domain_of)]
+
+    df = among(None)
+    for response in imputations_behind(log, log.used):
+        answered = among(response.eligible & response.responded)
+        df = jnp.where(jnp.any(response.absent), jnp.minimum(df, jnp.maximum(answered, 1)), df)
+    return df
 
 
 def woodruff_interval(distribution: Distribution, half_width: Array) -> tuple[Array, Array]:

@@ -1,18 +1,38 @@
 """The share of the response variance that a finite population correction takes away."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from nrjax._data.columns import indicator_name
 from nrjax._data.design_variance import weighted_squares
 from nrjax._data.layout import Layout
-from nrjax._data.probe import own_value, shift_of
+from nrjax._data.probe import imputed_value, own_value, shift_of
 from nrjax._data.record import Response
 from nrjax._data.sample import Sample
-from nrjax._numerics import divide
+from nrjax._numerics import divide, nearest_correlation, root
+from nrjax._variance.clustering import clustering, covariance_of_pairs
+from nrjax._variance.imputed import Effects, imputed_covariance
+
+
+@dataclass(frozen=True)
+class _Item:
+    """A response that no step on the chain's main line weights for.
+
+    Attributes:
+        effect, as_donor: A respondent's whole effect, and that on the other rows alone.
+        kept: The chance that a row keeps its weight in the phases that are weighted for.
+        reached: The chance that its answer gets to the imputation model in spite of them.
+    """
+
+    response: Response
+    effect: Array
+    as_donor: Array
+    kept: Array
+    reached: Array
+    counted: Array
 
 
 def response_covariance(sample: Sample, gradients: dict[str, Array]) -> Array | float:
@@ -21,45 +41,96 @@ def response_covariance(sample: Sample, gradients: dict[str, Array]) -> Array | 
     Each response that is weighted for acts as one more phase of sampling. Those that are imputed
     for come after all of them, in whatever order the steps ran.
     """
-    weights, removed = jnp.asarray(sample.layout.weights), _sampling_fraction(sample.layout)
-
-    def gradient(response: Response) -> Array:
-        values = gradients[shift_of(response.indicator)]
-        return jnp.where(response.responded[:, None], values, 0)
-
-    def as_donor(item: Response) -> Array:
-        own = gradients[own_value(indicator_name(item.indicator))]
-        return gradient(item) - jnp.where(item.responded[:, None], own, 0)
-
+    layout, weights = sample.layout, jnp.asarray(sample.layout.weights)
+    removed, kept = _sampling_fraction(layout), jnp.ones_like(weights)
     covariance: Array | float = 0.0
-    items: list[Response] = []
+    phases: list[Response] = []
+    items: list[_Item] = []
     for response in sample.log.responses:
-        probability = jnp.where(response.responded, jnp.clip(response.probability, 0, 1), 1)
+        responded = response.responded
+        effect = jnp.where(responded[:, None], gradients[shift_of(response.indicator)], 0)
+        probability = jnp.where(responded, jnp.clip(response.probability, 0, 1), 1)
         if response.weights_before is None:
-            items.append(replace(response, probability=probability))
+            own = gradients[own_value(indicator_name(response.indicator))]
+            as_donor = effect - jnp.where(responded[:, None], own, 0)
+            share = kept if response.kept is None else kept * response.kept
+            response = replace(response, probability=probability)
+            items.append(_Item(response, effect, as_donor, share, share, jnp.array(True)))
             continue
-        effect = gradient(response)
-        for item in items:  # a unit that does not respond is lost to earlier imputations too
-            effect += _lost_with(response.responded, item, weights) * as_donor(item)
-        covariance += weighted_squares(effect, removed * (1 - probability))
-        removed *= probability  # this phase's term already holds the rest of the later ones
-        items = [_given(response.responded, probability, item, weights) for item in items]
-    if len(items) == 1:
-        covariance += weighted_squares(gradient(items[0]), removed * (1 - items[0].probability))
-    elif items:
-        terms = jnp.stack(
-            [gradient(item) * _root(removed * (1 - item.probability))[:, None] for item in items]
-        )
-        covariance += jnp.einsum("jia,jk,kib->ab", terms, _association(items, weights), terms)
+        for earlier in phases:  # the same response under a second name
+            probability = jnp.where(jnp.all(earlier.responded == responded), 1, probability)
+        phases.append(replace(response, probability=probability))
+        for i, item in enumerate(items):
+            # A unit that does not respond is lost to earlier imputations too.
+            lost = _lost_with(responded, item.response, weights)
+            effect += lost * item.as_donor
+            items[i] = _given(item, responded, probability, lost, weights)
+        effect *= root(kept * (1 - probability))[:, None]
+        covariance += weighted_squares(effect, removed) + _of_units(layout, phases[-1], effect)
+        kept *= probability  # this phase's term already holds the rest of the later ones
+
+    items = _each_once(sorted(items, key=lambda item: item.response.by_outcome_model))
+    if by_chance := [item for item in items if not item.response.by_outcome_model]:
+        covariance += _by_response_models(layout, by_chance, removed)
+    if by_model := [_effects(item, gradients) for item in items if item.response.by_outcome_model]:
+        covariance += imputed_covariance(layout, by_model, removed)
     return covariance
 
 
 def _sampling_fraction(layout: Layout) -> Array:
+    if layout.inclusion is None:
+        return jnp.zeros_like(layout.weights)
     fraction = jnp.asarray(layout.inclusion)
     if (phase := layout.phase2) is None:
         return fraction
     second = phase.counts.astype(fraction.dtype) / phase.first_counts.clip(1)
     return fraction * phase.strata.expand(second)
+
+
+def _of_units(layout: Layout, response: Response, effect: Array) -> Array | float:
+    """What is added where the rows of a unit respond together."""
+    covariance, outer = 0.0, 0.0
+    for depth, degree in enumerate(clustering(layout, response)):
+        covariance += (degree - outer) * covariance_of_pairs(layout, depth, effect)
+        outer = degree
+    return covariance
+
+
+def _each_once(items: Sequence[_Item]) -> list[_Item]:
+    """Items with the same nonrespondents are one response, which the first probability serves."""
+    merged = list(items)
+    for i, first in enumerate(items):
+        if first.response.by_outcome_model:
+            break  # such items are summed within each row in any case
+        absent = first.response.absent
+        for j, other in enumerate(merged[i + 1 :], i + 1):
+            same = other.counted & jnp.any(absent) & jnp.all(other.response.absent == absent)
+            effect = merged[i].effect + jnp.where(same, other.effect, 0)
+            merged[i] = replace(merged[i], effect=effect)
+            merged[j] = replace(other, counted=other.counted & ~same)
+    return merged
+
+
+def _effects(item: _Item, gradients: dict[str, Array]) -> Effects:
+    response, of_value = item.response, None
+    if response.predictions is not None:
+        of_value = gradients[imputed_value(indicator_name(response.indicator))]
+        of_value *= root(item.counted * response.absent * item.kept)[:, None]
+    return Effects(response, item.as_donor * root(item.counted * item.reached)[:, None], of_value)
+
+
+def _by_response_models(layout: Layout, items: Sequence[_Item], removed: Array) -> Array:
+    """The term sum(f r (1 - p) (d/dr)^2), for responses whose probability is modelled."""
+    terms = [
+        item.effect * root(item.counted * item.kept * (1 - item.response.probability))[:, None]
+        for item in items
+    ]
+    pairs = sum(_of_units(layout, i.response, term) for i, term in zip(items, terms, strict=True))
+    if len(items) == 1:
+        return weighted_squares(terms[0], removed) + pairs
+    association = _association([item.response for item in items], jnp.asarray(layout.weights))
+    stacked = jnp.stack(terms)
+    return jnp.einsum("i,jia,jk,kib->ab", removed, stacked, association, stacked) + pairs
 
 
 def _lost_with(kept: Array, item: Response, weights: Array) -> Array:
@@ -71,20 +142,22 @@ def _lost_with(kept: Array, item: Response, weights: Array) -> Array:
     return jnp.maximum(1 - divide(outside, inside), 0)
 
 
-def _given(kept: Array, chance: Array, item: Response, weights: Array) -> Response:
-    """An item's response among the rows that a later step `kept`, each with some `chance`.
+def _given(item: _Item, kept: Array, chance: Array, lost: Array, weights: Array) -> _Item:
+    """An item among the rows that a later step `kept`, each with some `chance`.
 
     The item is usually missing in the others too, and that step's term has counted them. The odds
     that are left are scaled to account for the kept rows in which it is missing.
     """
-    reached = 1 - _lost_with(kept, item, weights) * (1 - chance)
-    rows = item.eligible & kept
-    odds = jnp.where(rows & item.responded, divide(reached, item.probability) - 1, 0)
+    response, reached = item.response, 1 - lost * (1 - chance)
+    item = replace(item, kept=item.kept * chance, reached=item.reached * reached)
+    if response.by_outcome_model:
+        return item
+    rows = response.eligible & kept
+    odds = jnp.where(rows & response.responded, divide(reached, response.probability) - 1, 0)
     odds = jnp.maximum(odds, 0)
-    odds *= divide(jnp.sum(weights * (rows & ~item.responded)), jnp.sum(weights * odds))
-    return replace(
-        item, probability=jnp.where(kept, 1 / (1 + odds), item.probability), eligible=rows
-    )
+    odds *= divide(jnp.sum(weights * (rows & ~response.responded)), jnp.sum(weights * odds))
+    probability = jnp.where(kept, 1 / (1 + odds), response.probability)
+    return replace(item, response=replace(response, probability=probability, eligible=rows))
 
 
 def _association(items: Sequence[Response], weights: Array) -> Array:
@@ -98,16 +171,7 @@ def _association(items: Sequence[Response], weights: Array) -> Array:
     inverse = divide(answered.astype(weights.dtype), probability)
     weights = weights[None] / jnp.sum(weights)
     mean = divide(jnp.sum(weights * inverse, axis=1), jnp.sum(weights * eligible, axis=1))
-    errors, spreads = eligible * (inverse - mean[:, None]), inverse * _root(1 - probability)
-    pairs = divide((weights * errors) @ errors.T, (weights * spreads) @ spreads.T)
-    identity = jnp.eye(len(items), dtype=pairs.dtype)
-    pairs = jnp.where(identity == 1, 1, pairs)
-    # Pairs estimated one by one may contradict each other, and so allow a negative variance.
-    lift = jnp.maximum(-jnp.linalg.eigvalsh(lax.stop_gradient(pairs))[0], 0)
-    lift += 64 * jnp.finfo(pairs.dtype).eps
-    return (pairs + lift * identity) / (1 + lift)
-
-
-def _root(values: Array) -> Array:
-    """A square root whose derivative is finite at zero."""
-    return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
+    errors, spreads = eligible * (inverse - mean[:, None]), inverse * root(1 - probability)
+    return nearest_correlation(
+        divide((weights * errors) @ errors.T, (weights * spreads) @ spreads.T)
+    )

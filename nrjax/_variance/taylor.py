@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nrjax._chain.fit import Estimator, Step
+from nrjax._chain.user import holds_user_link
 from nrjax._data.check import WARNING, Check
 from nrjax._data.sample import Sample
 from nrjax._errors import require_choice
@@ -14,36 +15,23 @@ from nrjax._pytree import pytree, static
 from nrjax._variance.derivative import Derivative, keep_derivative
 from nrjax._variance.inference import Inference, Needs, Variance, conclude
 from nrjax._variance.kept import Kept
+from nrjax._variance.leverage import leverage_warnings
 from nrjax._variance.response import response_covariance
+from nrjax._variance.small_sample import REFITS, corrected
 from nrjax._variance.sparing import dispersion_of
 
 ResponseKind: TypeAlias = Literal["random", "fixed"]
 
 
-def linearize(estimator: Estimator, sample: Sample, response: ResponseKind = "random") -> Inference:
-    """The estimate and its Taylor variance, as a pure function. See `taylor` for `response`."""
-    require_choice("response", response, get_args(ResponseKind))
-    return _linearize(estimator, sample, response, "influence")
-
-
-def _linearize(
-    estimator: Estimator, sample: Sample, response: ResponseKind, needs: Needs
+def linearize(
+    estimator: Estimator,
+    sample: Sample,
+    response: ResponseKind = "random",
+    *,
+    small_sample: bool = False,
 ) -> Inference:
-    derivative = Derivative.of(estimator, sample, _is_random(response, sample))
-    fit = derivative.fit
-
-    def response_term(gradients: dict[str, Array] | None) -> Array | float:
-        return 0.0 if gradients is None else response_covariance(fit.sample, gradients)
-
-    covariance, influence, refusals = dispersion_of(derivative, response_term, needs)
-    faults = [_NO_DERIVATIVE] * fit.through_imputed
-    faults += [f"{step}: {_JUMPS}" for step in fit.sample.log.jumps]
-    checks = [Check(jnp.array(True), fault, status=WARNING) for fault in faults]
-    return conclude(fit, covariance, checks=[*refusals, *checks], influence=influence)
-
-
-def _is_random(response: ResponseKind, sample: Sample) -> bool:
-    return response == "random" and sample.layout.inclusion is not None
+    """The estimate and its Taylor variance, as a pure function. See `taylor` for the options."""
+    return taylor(response, small_sample=small_sample)(estimator, sample)
 
 
 _JUMPS = (
@@ -52,40 +40,67 @@ _JUMPS = (
     "function."
 )
 _NO_DERIVATIVE = (
-    "A quantile has no derivative with respect to imputed values, so its Taylor variance treats "
-    "them as observed and is too small. Use nr.bootstrap, or weight in place of imputing."
+    "A quantile has no derivative with respect to predicted values, so its Taylor variance treats "
+    "them as observed and is too small. Use nr.bootstrap."
 )
 
 
 @pytree
 class Taylor(Variance):
-    """`linearize`, as an argument of `estimate` and `simulate`."""
+    """The options of `taylor`, and the method itself."""
 
     response: ResponseKind = static()
+    small_sample: bool = static()
     needs: Needs = static(default="influence")
 
     def passes(self, rows: int) -> int:
-        return 1
+        return REFITS if self.small_sample else 1
 
     def needing(self, needs: Needs) -> "Taylor":
         return replace(self, needs=needs)
 
     def __call__(self, estimator: Estimator, sample: Sample) -> Inference:
-        return _linearize(estimator, sample, self.response, self.needs)
+        derivative = Derivative.of(estimator, sample, self._is_random(estimator, sample))
+        fit, most_df = derivative.fit, None
+
+        def response_term(gradients: dict[str, Array] | None) -> Array | float:
+            return 0.0 if gradients is None else response_covariance(fit.sample, gradients)
+
+        if self.small_sample:
+            found = corrected(derivative)
+            covariance = found.covariance + response_term(found.by_response)
+            influence, most_df, checks = found.influence, found.df, [found.failure]
+        else:
+            covariance, influence, refusals = dispersion_of(derivative, response_term, self.needs)
+            checks = [*refusals, *leverage_warnings(fit, influence)]
+        faults = [_NO_DERIVATIVE] * fit.through_imputed
+        faults += [f"{step}: {_JUMPS}" for step in fit.sample.log.jumps]
+        checks += [Check(jnp.array(True), fault, status=WARNING) for fault in faults]
+        return conclude(fit, covariance, most_df=most_df, checks=checks, influence=influence)
 
     def keep(self, steps: Step, sample: Sample) -> tuple[Sample, Kept]:
-        return keep_derivative(steps, sample, _is_random(self.response, sample))
+        return keep_derivative(steps, sample, self._is_random(steps, sample))
+
+    def _is_random(self, chain: Estimator | Step, sample: Sample) -> bool:
+        if self.response == "fixed" or not sample.layout.corrected:
+            return False
+        # Where a later stage has no fpc, the term is zero unless whole units refuse. That is not
+        # worth refusing a step of the user's whose response cannot be differentiated.
+        return sample.layout.inclusion is not None or not holds_user_link(chain)
 
 
-def taylor(response: ResponseKind = "random") -> Variance:
+def taylor(response: ResponseKind = "random", *, small_sample: bool = False) -> Variance:
     """The Taylor-linearised variance, which is the default.
 
     With z = w d(estimate)/dw, the sampling part is the design's variance of the total of z.
 
     Args:
         response: "random" adds back the response variance that a finite population correction
-            removes, sum(f r (1 - p) (d(estimate)/dr)^2). "fixed" treats response as a fixed trait
-            of each unit. They agree for a design with replacement.
+            removes. "fixed" treats response as a fixed trait of each unit. They agree for a design
+            with replacement.
+        small_sample: Correct for leverage, and use Satterthwaite's degrees of freedom. It suits
+            few PSUs, many totals or many small classes, and refits the chain a few hundred times.
     """
     require_choice("response", response, get_args(ResponseKind))
-    return Taylor(response)
+    require_choice("small_sample", small_sample, (True, False))
+    return Taylor(response, bool(small_sample))

@@ -25,9 +25,10 @@ CONSTRUCTED = {"Design", "Factor", "VarianceFunction", "Problem", "Solver", "Exp
 # What the library's layers pass to one another through a public class.
 INTERNAL = {
     "Factor": "of only single",
-    "Sample": "columns filled is_estimated layout log probe stored with_checks",
-    "Fit": "by distribution domain_of domains empty inside labels reading statistic "
-    "through_imputed where",
+    "Sample": "by_row columns copied_rows copies data_rows filled given is_estimated layout log "
+    "probe stored unfolded with_checks",
+    "Fit": "by by_row counted distribution domain_of domains empty inside labels partly reading "
+    "statistic through_imputed where",
     "Inference": "checks statistic_se",
     "FlatProblem": "blocks equation_scale loss_scale of parameter_scale rescaled source start "
     "unravel unscaled",

@@ -40,6 +40,8 @@ def inspected(before: Sample, after: Sample, step: str) -> Sample:
 
 def written(before: Sample, after: Sample) -> list[str]:
     """The columns that a step added or changed."""
+    if after.rows != before.rows:  # every column was copied
+        return [name for name in after.filled if name not in before.filled]
     return [name for name, column in after.filled.items() if column is not before.filled.get(name)]
 
 

@@ -33,9 +33,9 @@ class Chain(Link):
             if isinstance(link, UserFunction) and isinstance(current, Sample):
                 require_shape(
                     current.weights,
-                    sample.weights.shape,
+                    (rows := _rows_after(before, current),),
                     f"Link {position} of the chain made weights of shape {{shape}}. Give one for "
-                    f"each of the {sample.rows:,} rows, and zero for a row to leave out.",
+                    f"each of the {rows:,} rows, and zero for a row to leave out.",
                 )
             if isinstance(current, Fit):
                 return replace(current, sample=attributed(before, current.sample, authors))
@@ -45,6 +45,11 @@ class Chain(Link):
                 current = inspected(before, current, name)
                 authors |= dict.fromkeys(written(before, current), name)
         return current
+
+
+def _rows_after(before: Sample, after: Sample) -> int:
+    """How many weights a step must leave, if it may have split the rows into copies."""
+    return before.data_rows * (1 if after.copies is None else after.copies.count)
 
 
 def chain(*links: Step | Estimator) -> Chain:
@@ -72,8 +77,8 @@ def last_link(estimator: Estimator) -> Estimator:
 
 
 def apply(estimator: Estimator, sample: Sample) -> Fit:
-    """Call `estimator`, making sure that it is one."""
+    """Call `estimator`, making sure that it is one. The fit has the data's rows, not copies."""
     fit = estimator(sample)
     if not isinstance(fit, Fit):
         raise InputError("The estimator has no estimand. End the chain with one, such as nr.mean.")
-    return fit
+    return fit.by_row()

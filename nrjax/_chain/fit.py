@@ -3,7 +3,7 @@
 import itertools
 from collections import OrderedDict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import jax
@@ -16,6 +16,8 @@ from nrjax._chain.reading import Reading
 from nrjax._data.check import Check, or_cell_failure
 from nrjax._data.design import Indicator
 from nrjax._data.factor import Factor
+from nrjax._data.folding import common_level
+from nrjax._data.headcount import people
 from nrjax._data.sample import Sample
 from nrjax._pytree import PyTree, pytree, static
 from nrjax.solvers import Status
@@ -99,6 +101,7 @@ class Fit:
             derivative.
         by, where: The estimand's own. With `by`, each leaf of the value has domains first.
         reading: What a report needs to know of the numbers.
+        partly: After `by_row`, the rows with a copy in some domain.
     """
 
     value: PyTree
@@ -114,6 +117,7 @@ class Fit:
     by: tuple[str, ...] = static(default=())
     where: tuple[Indicator, ...] = static(default=())
     reading: Reading = Reading()
+    partly: Array | None = None
 
     @property
     def statistic(self) -> Array:
@@ -129,6 +133,30 @@ class Fit:
         if self.domains is None:
             return None
         return jnp.asarray(self.domains.codes)[:, None] == np.array(self.domain_of)[None, :]
+
+    @property
+    def counted(self) -> Array | bool:
+        """The rows that are in some domain, wholly or with some of their copies."""
+        if self.partly is not None:
+            return self.partly
+        return True if self.domains is None else ~self.domains.missing
+
+    def by_row(self) -> "Fit":
+        """With the copies of each row together. A row has a domain if they are all in that one."""
+        sample, domains = self.sample, self.domains
+        if sample.copies is None:
+            return self
+        fit, fractions = replace(self, sample=sample.by_row()), sample.copies.fractions
+        if domains is None or len(domains.codes) == len(fractions):
+            return fit
+        n = self.reading.n
+        n = domains.sum(people(sample))[np.array(self.domain_of)] if n is None else n
+        return replace(
+            fit,
+            domains=common_level(domains, fractions),
+            partly=jnp.any(~domains.missing.reshape(fractions.shape) & (fractions != 0), axis=1),
+            reading=replace(self.reading, n=n),
+        )
 
 
 class Step(Protocol):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 from jax import Array
@@ -28,7 +28,7 @@ def recorded(sample: Sample, detail: str) -> Array | None:
     return None if record is None else record.details[detail]
 
 
-def settled(sample: Sample, detail: str, choose: Callable[[], Array]) -> Array:
+def settled(sample: Sample, detail: str, choose: Callable[[], T]) -> T:
     """`choose()`, which the running step records as `detail`. It then stands as a constant."""
     known = recorded(sample, detail)
-    return choose() if known is None else jax.lax.stop_gradient(known)
+    return choose() if known is None else cast(T, jax.lax.stop_gradient(known))

@@ -21,8 +21,10 @@ from nrjax._data.columns import (
     is_missing,
     read_indicator,
 )
+from nrjax._data.copies import Copies, repeated, row_totals, with_levels
 from nrjax._data.design import Design, Indicator, observed
 from nrjax._data.factor import Factor, namespace
+from nrjax._data.folding import folded_log, folded_probe
 from nrjax._data.layout import Layout, bind
 from nrjax._data.log import Log
 from nrjax._data.probe import Probe
@@ -47,6 +49,8 @@ class Sample:
         filled: The columns that steps have completed or added.
         log: The steps' checks, records and response models.
         probe: What a variance method has done to it.
+        copies: After fractional imputation, how its rows are copies of the data's.
+        unfolded: For a sample from `by_row`, the one with the copies.
     """
 
     columns: Columns
@@ -55,6 +59,8 @@ class Sample:
     filled: dict[str, Column]
     log: Log
     probe: Probe
+    copies: Copies | None = None
+    unfolded: "Sample | None" = None
 
     @classmethod
     def from_columns(
@@ -82,8 +88,18 @@ class Sample:
 
     @property
     def rows(self) -> int:
-        """The number of rows."""
+        """The number of rows. After fractional imputation, each copy is one."""
         return self.weights.shape[0]
+
+    @property
+    def data_rows(self) -> int:
+        """The number of rows in the data, however many copies there are of each."""
+        return self.rows if self.copies is None else self.copies.rows
+
+    @property
+    def copied_rows(self) -> int:
+        """The number of copies, which is what takes memory, even after `by_row`."""
+        return (self.unfolded or self).rows
 
     @property
     def dtype(self) -> Any:
@@ -100,6 +116,7 @@ class Sample:
         """How many times each row counts: once, or its replicate factor, or never without weight.
 
         Whatever ignores the weights must use this, or its rows will be missing from the variance.
+        A copy counts for its fraction of that.
         """
         return self.probe.copies(self.active, self.log.responses, self.dtype)
 
@@ -122,14 +139,21 @@ class Sample:
 
     def stored(self, name: str) -> Column:
         """The same values, with no derivative in a row's own response that a verb would add."""
-        return self.filled[name] if name in self.filled else self.columns[name]
+        return self.filled[name] if name in self.filled else self.given(name)
+
+    def given(self, name: str) -> Column:
+        """A column as the data hold it. Unlike one of `columns`, it has an entry for each copy."""
+        return repeated(self.columns[name], self.rows // self.data_rows)
 
     def is_estimated(self, name: str) -> bool:
-        """Whether some of a column's values are imputed or predicted, or computed from such."""
-        origin = self.log.origin(name)
+        """Whether some of a column's values are imputed or predicted, or computed from such.
+
+        Drawn values are not: when an estimate moves, only their fractions do.
+        """
+        origin, drawn = self.log.origin(name), self.copies is not None and name in self.copies.drawn
         if origin is None:
-            return name in self.filled
-        return origin.estimated or self.log.models(observed(name))
+            return name in self.filled and not drawn
+        return origin.estimated or (self.log.models(observed(name)) and not drawn)
 
     def numbers(self, name: str, fill: float = np.nan) -> Array:
         """A numeric column, with `fill` where it is missing."""
@@ -139,7 +163,12 @@ class Sample:
 
     def factor(self, name: str) -> Factor:
         """A column as categories."""
-        return as_factor(name, self[name]) if name in self.filled else self.columns.factor(name)
+        if name not in self.filled:
+            return repeated(self.columns.factor(name), self.rows // self.data_rows)
+        column, known = self[name], dict(self.copies.levels if self.copies else ())
+        if name in known and not isinstance(column, Factor):
+            return with_levels(column, known[name] or self.columns.factor(name).levels)
+        return as_factor(name, column)
 
     def groups(self, names: Sequence[str]) -> Factor:
         """The combinations of some columns. No columns make one group."""
@@ -180,6 +209,20 @@ class Sample:
         known = jax.lax.stop_gradient(solution.value)
         return jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), known, default)
 
+    def by_row(self) -> "Sample":
+        """The sample with one entry for each row of the data, whose weight is that of its copies.
+
+        A column that was made among the copies becomes a matrix, of rows by copies.
+        """
+        if (copies := self.copies) is None:
+            return self
+        fractions = copies.fractions
+        filled = jax.tree.map(lambda values: values.reshape(fractions.shape), self.filled)
+        filled |= {name: jax.tree.map(lambda v: v[:, 0], filled[name]) for name in copies.shared}
+        weights, log = row_totals(self.weights, copies.rows), folded_log(self.log, fractions)
+        probe = folded_probe(self.probe, fractions)
+        return Sample(self.columns, copies.layout, weights, filled, log, probe, unfolded=self)
+
     # Changing
 
     def reweighted(self, factors: AnyArray) -> "Sample":
@@ -195,9 +238,9 @@ class Sample:
 
     def with_column(self, name: str, values: Column) -> "Sample":
         """The sample with a column completed or added."""
-        return replace(
-            self, filled={**self.filled, name: values}, probe=self.probe.knowing(name, None)
-        )
+        filled, probe = {**self.filled, name: values}, self.probe.knowing(name, None)
+        copies = self.copies and self.copies.without(name)
+        return replace(self, filled=filled, probe=probe, copies=copies)
 
     def with_response(
         self, indicator: Indicator, responded: Array, probability: Array, *, weighting: bool

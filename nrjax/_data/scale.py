@@ -28,6 +28,7 @@ class WeightScale:
 
     @classmethod
     def of(cls, sample: Sample) -> "WeightScale":
+        sample = sample.by_row()
         weights = lax.stop_gradient(jnp.asarray(sample.weights))
         design = lax.stop_gradient(jnp.asarray(sample.layout.weights))
         total, kept = jnp.sum(weights), jnp.sum(jnp.where(weights != 0, design, 0))
@@ -77,6 +78,7 @@ def _calibrated(sample: Sample) -> bool:
 
 def people_per_weight(sample: Sample) -> Array:
     """How many of the population one unit of current weight is. It is infinite if unknown."""
+    sample = sample.by_row()
     scale, layout = WeightScale.of(sample), sample.layout
     if layout.inclusion is None:
         # Weights that are all one stand in for weights that were not given.

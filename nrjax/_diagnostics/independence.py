@@ -40,7 +40,7 @@ def independence_test(result: Result, method: Method = "rao_scott") -> Hypothesi
     if table is None:
         raise InputError(
             'independence_test takes the estimate of an nr.crosstab whose kind is "cell" or '
-            '"total". To test the coefficients of a model, use nr.wald_test.'
+            '"total", which is not pooled. To test the coefficients of a model, use nr.wald_test.'
         )
     df, eps = flatten(result.df), float(np.finfo(table.totals.dtype).eps)
 

@@ -54,8 +54,8 @@ class Derived(Composite):
         domains = [part.domains for part in fits if part.domains is not None]
         if len(domains) < len(fits):
             return fit
-        inside = jnp.any(jnp.stack([~domain.missing for domain in domains]), axis=0)
-        return replace(fit, domains=Factor.single(sample.rows).only(inside), domain_of=(0,) * count)
+        inside = jnp.any(jnp.stack([part.counted for part in fits]), axis=0)
+        return replace(fit, domains=Factor.single(len(inside)).only(inside), domain_of=(0,) * count)
 
     def _value(
         self, parts: list[PyTree], fits: list[Fit], dtype: DTypeLike

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from nrjax._chain.fit import Estimator, Fit, Labels
 from nrjax._chain.links import Estimand
 from nrjax._chain.user import UserFunction
+from nrjax._data.copies import row_totals
 from nrjax._data.design import Names
 from nrjax._data.design_variance import design_covariance
 from nrjax._data.record import Coefficients
@@ -87,11 +88,12 @@ class GeneralizedMoments(Estimand):
         self, sample: Sample, rows: Array, terms: Callable[[Array], Array]
     ) -> MomentConditions:
         """The totals of weighted `terms`, which are moments by rows."""
+        whole = sample.by_row()
 
         def covariance(params: Array) -> Array:
-            values = terms(params) * squaring_factors(sample)[None]
+            values = row_totals(terms(params), whole.rows) * squaring_factors(whole)[None]
             if self.covariance == "design":
-                return design_covariance(sample.layout, values.T)
+                return design_covariance(whole.layout, values.T)
             return values @ values.T
 
         return MomentConditions(

@@ -10,6 +10,7 @@ from jax import Array, lax
 from nrjax._chain.fit import Distribution, Estimator, Fit, Labels
 from nrjax._chain.links import Estimand
 from nrjax._chain.reading import Reading
+from nrjax._data.copies import row_totals
 from nrjax._data.design import Names, as_name
 from nrjax._data.imputed_values import imputed_rows, warn_if_curved
 from nrjax._data.reuse import settled
@@ -50,7 +51,8 @@ class Quantile(Estimand):
         at = settled(sample, "quantile", lambda: value)
         level = jnp.sum(jnp.where(y[None, None] <= at[..., None], shares[:, None], 0), axis=2)
         fixed = settled(sample, "level", lambda: lax.stop_gradient(level))
-        slope = settled(sample, "slope", lambda: _slope(distribution, fixed, shares))
+        of_rows = row_totals(shares, sample.data_rows)
+        slope = settled(sample, "slope", lambda: _slope(distribution, fixed, of_rows))
         tangent = at - slope * (level - fixed)
         distribution = replace(distribution, level=level, tangent=tangent)
 

@@ -10,6 +10,7 @@ from jax import Array
 from nrjax._chain.fit import Estimator, Fit, Labels
 from nrjax._chain.links import RatioOfTotals
 from nrjax._chain.reading import Reading
+from nrjax._data.columns import as_numbers
 from nrjax._data.design import Names, as_name, as_names, observed
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
@@ -85,7 +86,7 @@ class Summary(MeanModel, RatioOfTotals):
 def _is_binary(sample: Sample, y: str, rows: Array) -> Array:
     """Whether the answers are all 0 or 1, whatever was imputed between them."""
     imputed = sample.log.models(observed(y)) and y in sample.columns.data
-    values = sample.columns.numbers(y) if imputed else jax.lax.stop_gradient(sample.numbers(y))
+    values = as_numbers(y, sample.given(y)) if imputed else jax.lax.stop_gradient(sample.numbers(y))
     return ~jnp.any(rows & (abs(values * (1 - values)) > 0))
 
 

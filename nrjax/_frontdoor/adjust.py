@@ -160,11 +160,16 @@ class _Steps(Chain):
 
 def _solve(steps: Step, variance: Variance, sample: Sample) -> tuple[Any, Kept, list[Check]]:
     finished, kept = variance.keep(steps, sample)
-    return finished.weights, kept, without_evidence(finished.log.checks)
+    finished = finished.by_row()
+    return (
+        finished.weights,
+        replace(kept, records=finished.log.records),
+        without_evidence(finished.log.checks),
+    )
 
 
 def _checks(steps: Step, variance: Variance, sample: Sample) -> tuple[Check, ...]:
-    return variance.keep(steps, sample)[0].log.checks
+    return variance.keep(steps, sample)[0].by_row().log.checks
 
 
 def _snapshot(data: Any) -> Any:

@@ -15,9 +15,11 @@ from jax.flatten_util import ravel_pytree
 from nrjax._chain.fit import Distribution, Fit, Labels
 from nrjax._chain.reading import Reading
 from nrjax._data.check import first_failure
+from nrjax._data.columns import is_missing
 from nrjax._data.design_variance import degrees_of_freedom
 from nrjax._data.headcount import people
 from nrjax._data.record import Record
+from nrjax._data.splitting import copies_of
 from nrjax._errors import InputError, NrjaxWarning, listing, require_choice
 from nrjax._frontdoor.display import Blocks, displayed
 from nrjax._frontdoor.export import write_csv
@@ -49,7 +51,9 @@ class Result:
             failed cell is in `warnings`.
         params: Each step's parameters, by the step's name.
         weights: The final weights.
-        imputed: The completed columns, by name.
+        imputed: The completed columns, by name. From fractional imputation on, each is a matrix
+            of rows by copies.
+        fractions: After fractional imputation, each copy's share of its row: rows by copies.
         replicates: Under replication, each replicate's estimate. For a quantile it is the
             distribution function at the estimate.
         steps: Each step's record, by name: its weights, solve, balance and other details.
@@ -66,6 +70,7 @@ class Result:
     params: dict[str, PyTree]
     weights: np.ndarray
     imputed: dict[str, AnyArray]
+    fractions: Any
     replicates: Any
     steps: dict[str, Record]
     warnings: tuple[str, ...] = static()
@@ -74,6 +79,7 @@ class Result:
     _labels: Labels = static()
     _design_weights: np.ndarray
     _rows_used: Any
+    _observed: dict[str, AnyArray]
     _woodruff: tuple[Distribution, Any] | None
     _reading: Reading
     _by_columns: int = static()
@@ -267,13 +273,19 @@ def gather(inference: Inference, deff: Any = None) -> Result:
         params=fit.params,
         weights=sample.weights,
         imputed=sample.filled,
+        fractions=sample.unfolded and copies_of(sample.unfolded).fractions,
         _influence=rows_of(inference.influence),
         replicates=rows_of(inference.replicates),
         steps=OrderedDict((record.name, record) for record in sample.log.records),
         warnings=(),
         _labels=fit.labels,
         _design_weights=sample.layout.weights,
-        _rows_used=(sample.active & (True if fit.domains is None else ~fit.domains.missing)).sum(),
+        _rows_used=(sample.active & fit.counted).sum(),
+        _observed=OrderedDict(
+            (name, ~is_missing(sample.columns[name]))
+            for name in sample.filled
+            if name in sample.columns.data
+        ),
         _woodruff=None if fit.distribution is None else (fit.distribution, inference.statistic_se),
         _reading=replace(fit.reading, n=_people_behind(fit)),
         _by_columns=len(fit.by),

@@ -10,10 +10,11 @@ from jax import Array
 from nrjax._chain.chain import chain
 from nrjax._chain.fit import Estimator, Fit, Step
 from nrjax._data.check import WARNING, Check
-from nrjax._data.design import Design
+from nrjax._data.design import Design, observed
 from nrjax._data.design_variance import degrees_of_freedom
 from nrjax._data.sample import Sample
 from nrjax._data.scale import warn_if_shrunk
+from nrjax._data.splitting import copies_of
 from nrjax._errors import InputError
 from nrjax._frontdoor import compiler
 from nrjax._frontdoor.display import Blocks, displayed
@@ -92,12 +93,7 @@ def weight_table(
     with computing_in(dtype):
         steps = chain(_unchanged if steps is None else as_estimator(steps))
         sample, bound = load(steps, data, design, variance, dtype)
-        assert isinstance(bound, BoundScheme)
-        if bound.center == "complement":
-            raise InputError(
-                'Other software cannot pair replicates as complements="difference" does. Use '
-                'complements="average".'
-            )
+        bound = exportable(bound)
         quick = is_little_work(sample, bound)
         arrays, checks = compiler.run(_weights, steps, bound, sample, quick=quick)
         weights, replicates, df = arrays
@@ -110,26 +106,54 @@ def _unchanged(sample: Sample) -> Sample:
     return sample
 
 
-def _with_evidence(steps: Any, bound: BoundScheme, sample: Sample) -> tuple[tuple, list[Check]]:
-    def adjust(sample: Sample) -> Sample:
-        output = steps(sample)
-        return output.sample if isinstance(output, Fit) else output
+def exportable(bound: Variance) -> BoundScheme:
+    """A bound scheme that other software can follow."""
+    assert isinstance(bound, BoundScheme)
+    if bound.center == "complement":
+        raise InputError(
+            'Other software cannot pair replicates as complements="difference" does. Use '
+            'complements="average".'
+        )
+    return bound
+
+
+def after_steps(steps: Any, sample: Sample) -> Sample:
+    """The sample that `steps` leave, whether or not they end in an estimand."""
+    output = steps(sample)
+    return output.sample if isinstance(output, Fit) else output
+
+
+def redone(
+    steps: Any, bound: BoundScheme, sample: Sample, final: Sample, *, by_row: bool
+) -> tuple[Array, Array, list[Check]]:
+    """Each replicate's weights, of rows or of their copies, the degrees of freedom and checks."""
 
     def redo(replica: Sample, _: Array) -> tuple[Array, tuple[Check, ...]]:
-        adjusted = adjust(replica)
-        return adjusted.weights, adjusted.log.checks
+        adjusted = after_steps(steps, replica)
+        whole = adjusted.by_row()
+        return (whole if by_row else adjusted).weights, whole.log.checks
 
-    final = warn_if_shrunk(adjust(sample), "weight_table")
-    replicates, failure = bound.map(redo, sample, final, sample.rows)
+    replicates, failure = bound.map(redo, sample, final, sample.rows if by_row else final.rows)
+    carried = () if by_row else tuple(map(observed, copies_of(final).drawn))
     imputes = Check(
-        any(response.weights_before is None for response in final.log.responses),
+        any(r.weights_before is None and r.indicator not in carried for r in final.log.responses),
         "Weights cannot carry the variance of imputation, so standard errors from this table "
-        "leave it out. For imputed columns, use nr.estimate.",
+        "leave it out. For imputed columns use nr.estimate, or impute fractionally and use "
+        "nr.completed_table.",
         status=WARNING,
     )
     df, cap = degrees_of_freedom(sample.layout), bound.df_cap()
-    df = df if cap is None else jnp.minimum(df, cap)
-    return (final.weights, replicates, df), [*final.log.checks, *bound.checks, failure, imputes]
+    return (
+        replicates,
+        df if cap is None else jnp.minimum(df, cap),
+        [*bound.checks, failure, imputes],
+    )
+
+
+def _with_evidence(steps: Any, bound: BoundScheme, sample: Sample) -> tuple[tuple, list[Check]]:
+    final = warn_if_shrunk(after_steps(steps, sample).by_row(), "weight_table")
+    replicates, df, checks = redone(steps, bound, sample, final, by_row=True)
+    return (final.weights, replicates, df), [*final.log.checks, *checks]
 
 
 def _weights(steps: Any, bound: BoundScheme, sample: Sample) -> tuple[tuple, list[Check]]:

@@ -26,10 +26,11 @@ def map_replicates(
     sample: Sample,
     factors: Callable[[Array], Array],
     count: int,
+    rows: int,
 ) -> tuple[PyTree, Check]:
     """A row of results for each replicate, NaN where it failed, and the check that none did.
 
-    `redo` takes the replicate and its index.
+    `redo` takes the replicate and its index. `rows` counts any copies that it makes.
     """
 
     @jax.jit  # so that the loop and the account of a failure share one trace
@@ -38,7 +39,7 @@ def map_replicates(
         status = first_failure(checks)
         return jax.tree.map(lambda leaf: unless_failed(status, leaf), result), status, checks
 
-    results, statuses = in_batches(lambda index: one(index)[:2], count, sample.rows)
+    results, statuses = in_batches(lambda index: one(index)[:2], count, rows)
     failed = statuses != 0
     first = jnp.argmax(failed).astype(jnp.int32)
     # The compiler drops this second run of the first failure unless a message is needed.

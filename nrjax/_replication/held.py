@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass, replace
 
+from jax import Array
+
 from nrjax._chain.chain import Chain, apply
 from nrjax._chain.fit import Estimator, Fit
 from nrjax._data.design import Observed
 from nrjax._data.sample import Sample
+from nrjax._data.splitting import copies_of, scaled, split
 from nrjax._errors import InputError
+from nrjax._numerics import divide
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,9 @@ class _Held:
     after: Sample
 
     def __call__(self, sample: Sample) -> Sample:
+        if (factors := self.factors) is not None:
+            sample = scaled(split(sample, self.after.rows // self.before.rows), factors)
+            sample = replace(sample, copies=self.after.copies)
         # Later steps find their own records by position, so this step's must stay.
         records = sample.log.records + self.after.log.records[len(self.before.log.records) :]
         return replace(
@@ -26,7 +33,22 @@ class _Held:
         )
 
     @property
+    def drawn(self) -> list[str]:
+        """The columns that the step imputed fractionally."""
+        return list(copies_of(self.after).drawn[len(copies_of(self.before).drawn) :])
+
+    @property
+    def factors(self) -> Array | None:
+        """What it multiplied the fractions by, once it had split the rows evenly."""
+        if not self.drawn:
+            return None
+        even = split(self.before, self.after.rows // self.before.rows)
+        return divide(copies_of(self.after).fractions, copies_of(even).fractions)
+
+    @property
     def written(self) -> list[str]:
+        if self.drawn:
+            return self.drawn
         old = self.before.filled
         return [name for name, column in self.after.filled.items() if column is not old.get(name)]
 
@@ -34,6 +56,8 @@ class _Held:
     def imputes(self) -> bool:
         """Whether the step left the weights alone, and completed a column that was there."""
         existed = (n in self.before.columns.data or n in self.before.filled for n in self.written)
+        if self.drawn:
+            return len(self.after.log.records) == len(self.before.log.records) + 1
         return self.after.weights is self.before.weights and any(existed)
 
 

@@ -51,5 +51,5 @@ def keep_replicates(
         leaves = jax.tree.leaves(changes)
         return [leaves[i] for i in moving], checks
 
-    leaves, failure = map_replicates(redo, whole, factors, count)
+    leaves, failure = map_replicates(redo, whole, factors, count, finished.rows)
     return replace(kept, replicates=InReplicates(moving, leaves)), (failure,)

@@ -117,7 +117,8 @@ class BoundScheme(Variance):
         """
         count = len(self.scales)
         require_memory((count, width), "The replicates", "Use fewer replicates")
-        return map_replicates(redo, anchored(sample, finished), self._factors(sample), count)
+        whole, factors = anchored(sample, finished), self._factors(sample)
+        return map_replicates(redo, whole, factors, count, finished.copied_rows)
 
     def keep(self, steps: Step, sample: Sample) -> tuple[Sample, Kept]:
         finished, kept = super().keep(steps, sample)

@@ -9,6 +9,7 @@ from jax import Array
 from nrjax._chain.fit import Step
 from nrjax._chain.links import Link
 from nrjax._data.answers import Answers
+from nrjax._data.columns import is_missing
 from nrjax._data.counterfactual import with_imputed
 from nrjax._data.design import as_name, observed
 from nrjax._data.factor import Factor
@@ -71,7 +72,7 @@ def item_response(sample: Sample, y: str, step: str) -> tuple[Sample, Answers]:
 
 def warn_if_complete(sample: Sample, names: Sequence[str], step: str) -> Sample:
     """Warn that an imputation has nothing to do, if no row with weight lacks any of `names`."""
-    gaps = [jnp.any(sample.active & jnp.isnan(sample.numbers(name))) for name in names]
+    gaps = [jnp.any(sample.active & is_missing(sample.stored(name))) for name in names]
     return sample.warn_if(
         ~jnp.any(jnp.stack(gaps)),
         f"{step}: no row with weight lacks {listing(names)}, so there is nothing to impute. Make "

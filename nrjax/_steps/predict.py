@@ -68,6 +68,10 @@ class Prediction(Link):
                 f"{self.column}: the model must be an estimator, such as nr.glm or nr.solve, but "
                 f"it returned a {type(fit).__name__}."
             )
+        if fit.sample.copies is not None and fit.sample.rows != sample.rows:
+            raise InputError(
+                f"{self.column}: put the model's fractional imputation before predict."
+            )
         return fit
 
     def _after(self, sample: Sample, fit: Fit, classes: Factor) -> Sample:

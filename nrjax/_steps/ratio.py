@@ -8,6 +8,7 @@ from nrjax._chain.links import Link
 from nrjax._data.design import Names, as_name, as_names
 from nrjax._data.factor import Factor
 from nrjax._data.sample import Sample
+from nrjax._data.splitting import copies_of
 from nrjax._numerics import divide
 from nrjax._pytree import pytree, static
 from nrjax._steps.imputation import OutcomeModel, by_class, complete, item_response, positive_column
@@ -73,7 +74,9 @@ def _correction(
     def average(values: Array, weights: Array) -> Array:
         return divide(classes.sum(weights * values), classes.sum(weights))
 
-    sizes = classes.count(sample.layout.weights != 0).astype(sample.dtype)
+    sizes = classes.sum(
+        jnp.where(sample.layout.weights != 0, copies_of(sample).fractions.ravel(), 0)
+    )
     ranks = classes.expand(sizes) * _mid_distribution(x, w, classes) + 0.5
     rank_ratio = divide(average(ranks, w * (1 - r)), average(ranks, w))
     mean_x, mean_y = average(x, w * r), average(y, w * r)

@@ -58,7 +58,7 @@ class Derivative:
     def gradients(self) -> Probes:
         """Rows by statistics."""
         statistic = self.fit.statistic
-        shape = self.fit.sample.rows, statistic.size
+        shape = self.fit.sample.copied_rows, statistic.size
         require_memory(shape, "The influence values", "Ask for fewer domains")
         if statistic.size == 1:
             return jax.tree.map(lambda g: g[:, None], self.pull_back(jnp.ones_like(statistic)))

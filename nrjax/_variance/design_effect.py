@@ -20,15 +20,17 @@ def simple_random_variance(estimator: Estimator, fit: Fit) -> Array:
     The final weights and completed columns stand for the population, as fixed values.
     """
     estimand = _without_steps(estimator)
-    final = jax.lax.stop_gradient(fit.sample)
+    final = jax.lax.stop_gradient(fit.sample.unfolded or fit.sample)
     final = replace(final, log=replace(final.log, checks=()))
     weights = jnp.asarray(final.weights)
     slopes = jax.jacrev(lambda w: apply(estimand, final.with_weights(w)).statistic)(weights)
     inside = jnp.broadcast_to(final.active, slopes.shape)
-    if fit.inside is not None:
-        inside &= fit.inside.T
+    count = final.rows // final.data_rows
+    if (domains := fit.inside if count == 1 else estimand(final).inside) is not None:
+        inside &= jnp.repeat(domains.T, final.rows // len(domains), axis=1)
     weights = jnp.where(inside, weights[None, :], 0)
-    population, rows = weights.sum(axis=1), inside.sum(axis=1)
+    fractions = 1 if final.copies is None else final.copies.fractions.reshape(1, -1)
+    population, rows = weights.sum(axis=1), jnp.sum(inside * fractions, axis=1)
     center = (weights * slopes).sum(axis=1) / population
     spread = (weights * (slopes - center[:, None]) ** 2).sum(axis=1) / population
     # A population no larger than the sample, to the digits that files keep, leaves nothing to

@@ -39,7 +39,7 @@ def dispersion_of(derivative: Derivative, response: ResponseTerm, needs: Needs) 
         gradients = derivative.gradients()
         return Dispersion(formula(gradients, fit.inside), gradients[0])
 
-    share = 8 * fit.sample.rows * fit.statistic.size / memory_limit()
+    share = 8 * fit.sample.copied_rows * fit.statistic.size / memory_limit()
     if needs == "influence" or share <= _SHARE_FOR_DOMAINS:
         return whole()
     parts = ManyDomains.of(derivative, response)
@@ -62,7 +62,9 @@ def _in_batches(derivative: Derivative, formula: Callable[[Probes, Array | None]
     """The variances, from the influence values of a few numbers at a time."""
     fit = derivative.fit
     count, dtype = fit.statistic.size, fit.statistic.dtype
-    batches = -(-count // max(int(_SHARE_FOR_A_BATCH * memory_limit() / 8 / fit.sample.rows), 1))
+    batches = -(
+        -count // max(int(_SHARE_FOR_A_BATCH * memory_limit() / 8 / fit.sample.copied_rows), 1)
+    )
     size = -(-count // batches)
 
     def variances(numbers: Array) -> Array:

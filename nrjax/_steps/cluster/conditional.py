@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from nrjax._data.factor import on_host
 from nrjax._data.sample import Sample
+from nrjax._errors import InputError
 from nrjax._models.covariates import Covariates
 from nrjax._numerics import divide
 from nrjax._steps.cluster.data import STEP, Adjustment, Clustered, within_clusters
@@ -83,6 +84,11 @@ def conditional(
     sample: Sample, data: Clustered, x: Covariates, solver: Solver | None
 ) -> Adjustment:
     """Maximise the conditional likelihood, and weight by the conditional probabilities."""
+    if sample.copies is not None:
+        raise InputError(
+            f'{STEP}: method="conditional" counts the respondents of each cluster, so it needs '
+            "whole rows. Put it before the fractional imputation."
+        )
     sample, z = within_clusters(sample, data, x)
     grid, rows = data.grid, data.in_mixed
     weights = jnp.where(rows, data.weights, 0)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from nrjax._data.record import Coefficients
 from nrjax._data.sample import Sample
+from nrjax._data.splitting import copies_of
 from nrjax._models.covariates import Covariates
 from nrjax._models.scaling import Scaling, standardize
 from nrjax._numerics import divide
@@ -32,7 +33,8 @@ def random_intercept(
     A cluster counts with its mean weight, and a row with its weight relative to that mean.
     """
     grid, r = data.grid, data.amount
-    cluster_weights = divide(grid.sum(data.weights), grid.sum(data.active.astype(sample.dtype)))
+    people = jnp.where(data.active, grid.arrange(copies_of(sample).fractions.ravel()), 0)
+    cluster_weights = divide(grid.sum(data.weights), grid.sum(people))
     relative = divide(data.weights, grid.expand(cluster_weights))
     shares = divide(cluster_weights, lax.stop_gradient(jnp.sum(data.weights)))
     count = grid.sum(relative * r)

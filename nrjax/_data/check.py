@@ -1,9 +1,11 @@
 """Conditions found inside a compiled function, and put into words outside it."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +16,7 @@ from nrjax.solvers import Status
 
 # The status of a check that only warns: the estimate stays as good as it was.
 WARNING = int(Status.CONVERGED)
+_STATUSES = 16  # a power of two above any status
 
 _SOLVE_FAILURES = {
     Status.NO_CONVERGENCE: "the solver did not converge",
@@ -89,13 +92,26 @@ class Check:
 
 def first_failure(checks: Iterable[Check]) -> Array:
     """The status of the earliest check that failed. Later failures are usually its echoes."""
-    status = jnp.zeros((), jnp.int32)
-    for check in reversed(list(checks)):
-        if isinstance(check.status, int) and check.status == WARNING:
-            continue  # so that a study never computes what only a warning needs
-        code = jnp.asarray(check.status, jnp.int32)
-        status = jnp.where(jnp.any(check.failed) & (code != 0), code, status)
-    return status
+    # A study never computes what only a warning needs.
+    fatal = [c for c in checks if not (isinstance(c.status, int) and c.status == WARNING)]
+    fixed = tuple(c.status if isinstance(c.status, int) else None for c in fatal)
+    return _earliest(
+        fixed, [(c.failed, None if isinstance(c.status, int) else c.status) for c in fatal]
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _earliest(fixed: tuple[int | None, ...], checks: list[tuple[Array, Array | None]]) -> Array:
+    """Checks of one shape share a pass, because each reduction is a kernel to compile."""
+    none = np.int32(len(checks) * _STATUSES)
+    ranks: dict[tuple[int, ...], Array] = {}
+    for place, (failed, status) in reversed(list(enumerate(checks))):
+        code = fixed[place] if status is None else status.astype(np.int32)
+        failed = failed.astype(bool) if status is None else failed & (code != 0)
+        later = ranks.get(failed.shape, none)
+        ranks[failed.shape] = jnp.where(failed, np.int32(place * _STATUSES) + code, later)
+    least = (jnp.min(rank, initial=none) for rank in ranks.values())
+    return functools.reduce(jnp.minimum, least, jnp.asarray(none)) & (_STATUSES - 1)
 
 
 def or_cell_failure(status: Array, checks: Iterable[Check]) -> Array:

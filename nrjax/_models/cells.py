@@ -15,6 +15,8 @@ from nrjax._pytree import AnyArray, pytree
 
 # From this many factors, a few matrix products beat a sum for each pair, if they are not too wide.
 _FEWEST_FOR_TWO_WAY, _WIDEST_TWO_WAY = 3, 300
+# The codes of this many cells are constants, which spares compiling the arithmetic behind them.
+_MOST_ON_HOST = 256
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ def _on_cells(
     dtype: np.dtype | None,
 ) -> Covariates:
     """`layout` has each block's axis, or None for the intercept."""
-    cells = jnp.arange(count, dtype=jnp.int32)
+    cells = (np if count <= _MOST_ON_HOST else jnp).arange(count, dtype=np.int32)
     blocks = tuple(
         Block() if axis is None else Block(Factor(axis.codes(cells), axis.size - axis.spare))
         for axis in layout

@@ -1,8 +1,9 @@
 """Trace, tune, compile and cache. No other package touches the internals of JAX or XLA."""
 
 from nrjax._compile.bottleneck import Severed
-from nrjax._compile.cache import remembered
+from nrjax._compile.cache import lasting, remembered
 from nrjax._compile.closure import Closure
+from nrjax._compile.disk import keep_in
 from nrjax._compile.fingerprint import fingerprint
 from nrjax._compile.program import Program, Spread, compiled, signature
 from nrjax._compile.threads import parallel_map
@@ -19,6 +20,8 @@ __all__ = [
     "Tuning",
     "compiled",
     "fingerprint",
+    "keep_in",
+    "lasting",
     "parallel_map",
     "remembered",
     "signature",

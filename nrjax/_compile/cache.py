@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from nrjax._compile import disk
+
 T = TypeVar("T")
 
 _MOST_BYTES = 2**29
@@ -41,9 +43,26 @@ def remembered(
     return value
 
 
+def lasting(key: Hashable | None, make: Callable[[], T]) -> T:
+    """`remembered`, for a small value that a later process may read from the disk."""
+
+    def read_or_make() -> T:
+        if (value := disk.read(in_full(key))) is None:
+            disk.write(in_full(key), value := make())
+        return value
+
+    return make() if key is None else remembered(key, read_or_make)
+
+
+def in_full(key: Hashable) -> Hashable:
+    """The key with all else that may change how a function is traced or compiled."""
+    ours = [(name, os.environ[name]) for name in sorted(os.environ) if name.startswith("NRJAX_")]
+    return key, repr((ours, list(jax.config.values.values())))
+
+
 def recall(key: Hashable) -> Any:
     """The value, or None."""
-    key = key, _settings()
+    key = in_full(key)
     with _lock:
         if key not in _entries:
             return None
@@ -53,7 +72,7 @@ def recall(key: Hashable) -> Any:
 
 def keep(key: Hashable, value: Any, nbytes: int = 0) -> None:
     """Store a value, and drop those least recently used until the rest fit."""
-    key = key, _settings()
+    key = in_full(key)
     with _lock:
         _entries[key] = value, max(nbytes, _LEAST_BYTES)
         total = sum(nbytes for _, nbytes in _entries.values())
@@ -77,9 +96,3 @@ def _is_short_of_maps() -> bool:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         return Path("/proc/self/maps").read_bytes().count(b"\n") > _SHARE_OF_MAPS * limit
     return False
-
-
-def _settings() -> str:
-    """All besides its arguments that may change how a function is traced or compiled."""
-    ours = [(name, os.environ[name]) for name in sorted(os.environ) if name.startswith("NRJAX_")]
-    return repr((ours, list(jax.config.values.values())))

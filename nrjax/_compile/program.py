@@ -1,5 +1,7 @@
 """Compile a function, once for all the calls that would give the same program."""
 
+import contextlib
+import functools
 import logging
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +12,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nrjax._compile import cache, one_kernel
+from nrjax._compile import cache, disk, one_kernel
 from nrjax._compile.constants import with_own_constants
+from nrjax._compile.exported import Export
 from nrjax._compile.jaxprs import Closed, evaluate, shape_of
 from nrjax._compile.threads import Split, Threaded
 from nrjax._compile.traced import Traced
@@ -81,19 +84,23 @@ def compiled(
     """`function` compiled for arguments like `args`, which with a `spread` are one device's.
 
     The function is traced, and shares the machine code of any that has the same equations and
-    constants. A `key` spares the tracing: it must be equal only for calls whose traces are.
+    constants. A `key` spares the tracing: it must be equal only for calls whose traces are. If it
+    holds only the library's own objects, the program is also kept on disk, where that is on.
     """
     shortcut = "call", key, tuning, spread
     if key is not None and (known := cache.recall(shortcut)) and (code := cache.recall(known[0])):
         return Program(code, known[1])
+    lasts = key is not None and spread is None and disk.takes(cache.in_full(shortcut))
+    if lasts and (program := _from_disk(shortcut)):
+        return program
 
     traced = Traced.of(lambda *args: function(*args), *args)  # anew, whatever JAX has cached
     shardings = _Shardings.of(spread, args, traced) if spread else None
     identity = "code", traced.fingerprint, tuning, shardings
 
     def build() -> _Code:
-        cache.make_room(lambda value: isinstance(value, _Code))
-        code = _built(traced, tuning, shardings)
+        _make_room()
+        code = _built(traced, tuning, functools.partial(_lowered, shardings, lasts))
         name = getattr(function, "__name__", "a program")
         _LOG.info("Compiled %s. Tuning: %s.", name, ", ".join(sorted(code.techniques)) or "none")
         return code
@@ -101,7 +108,23 @@ def compiled(
     code = cache.remembered(identity, build, lambda _: traced.nbytes)
     if key is not None:
         cache.keep(shortcut, (identity, traced.output))
+    if lasts:
+        disk.write(cache.in_full(shortcut), (code, traced.output, traced.nbytes))
     return Program(code, traced.output)
+
+
+def _from_disk(shortcut: Hashable) -> Program | None:
+    _make_room()
+    if (stored := disk.read(cache.in_full(shortcut))) is None:
+        return None
+    code, output, nbytes = stored
+    cache.keep(identity := ("stored", shortcut), code, nbytes)
+    cache.keep(shortcut, (identity, output))
+    return Program(code, output)
+
+
+def _make_room() -> None:
+    cache.make_room(lambda value: isinstance(value, _Code))
 
 
 @dataclass(frozen=True)
@@ -134,44 +157,45 @@ class _Shardings:
         return jax.jit(_collectable(function), **placed).lower(*shapes)
 
 
-def _built(traced: Traced, tuning: Tuning, shardings: _Shardings | None) -> _Code:
+def _built(traced: Traced, tuning: Tuning, lower: Callable[..., Any]) -> _Code:
     techniques = tuning.techniques - {"threads", "one kernel"}
     closed = with_own_constants(traced.closed)
     if "threads" in tuning.techniques and (split := Split.of(closed)):
-        return _threaded(closed, split, tuning)
+        return _threaded(closed, split, tuning, lower)
     if "one kernel" in tuning.techniques and one_kernel.suits(traced):
         fitting = tuning.rewritten(one_kernel.with_products_as_sums(closed))
-        lowered = _lowered(fitting, shardings, one_kernel.marked)
+        lowered = lower(fitting, one_kernel.marked)
         if executable := one_kernel.compile_marked(lowered, tuning.options(one_kernel=True)):
             return _Code(executable, techniques | {"one kernel"})
-    return _Code(
-        _lowered(tuning.rewritten(closed), shardings).compile(tuning.options()), techniques
-    )
+    return _Code(lower(tuning.rewritten(closed)).compile(tuning.options()), techniques)
 
 
-def _threaded(whole: Closed, split: Split, tuning: Tuning) -> _Code:
+def _threaded(whole: Closed, split: Split, tuning: Tuning, lower: Callable[..., Any]) -> _Code:
     assert tuning.workers is not None
     shared = tuning.for_a_thread()
     stages = (split.piece(), shared), (split.before, tuning), (split.after, tuning)
     # XLA releases the interpreter, so it compiles one stage while the next is lowered.
     with ThreadPoolExecutor() as pool:
         piece, before, after = (
-            pool.submit(_lowered(own.rewritten(stage)).compile, own.options())
-            for stage, own in stages
+            pool.submit(lower(own.rewritten(stage)).compile, own.options()) for stage, own in stages
         )
     executables = before.result(), piece.result(), after.result()
     return _Code(Threaded(whole, split, executables, tuning.workers), shared.techniques)
 
 
 def _lowered(
+    shardings: _Shardings | None,
+    lasts: bool,
     closed: Closed,
-    shardings: _Shardings | None = None,
     wrap: Callable[[Any], Any] = lambda same: same,
 ) -> Any:
     function = wrap(lambda *inputs: tuple(evaluate(closed, *inputs)))
     shapes = list(map(shape_of, closed.in_avals))
     if shardings:
         return shardings.lower(function, shapes)
+    if lasts:
+        with contextlib.suppress(ValueError):  # JAX exports no call whose interface may change
+            return Export.of(_collectable(function), shapes)
     return jax.jit(_collectable(function)).lower(*shapes)
 
 

@@ -96,12 +96,18 @@ class Threaded:
     def __init__(
         self, whole: Closed, split: Split, executables: Sequence[Any], workers: Callable[[int], int]
     ) -> None:
-        self._inputs, self._workers = body_of(whole).invars, workers
+        places: dict[Any, int] = {}
+
+        def numbered(held: Sequence[Any]) -> list[int]:  # unlike variables, numbers can be stored
+            return [places.setdefault(variable, len(places)) for variable in held]
+
+        self._inputs, self._workers = numbered(body_of(whole).invars), workers
         self._before, self._piece, self._after = executables
         self._turns, self._length = split.turns, split.piece_length
         stages = [body_of(stage) for stage in (split.before, split.loop, split.after)]
-        self._reads = [stage.invars for stage in stages]
-        self._makes: list[Any] = [stage.outvars for stage in stages]
+        self._reads = [numbered(stage.invars) for stage in stages]
+        self._makes = [numbered(stage.outvars) for stage in stages[:2]]
+        self._bytes_each = max(self._piece.memory_analysis().temp_size_in_bytes, 1)
 
     def __call__(self, *leaves: Any) -> list[Any]:
         # On the device once, however many calls read them.
@@ -116,10 +122,9 @@ class Threaded:
                 return jax.device_get(self._piece(first, *shared))
 
         starts = np.arange(0, self._turns, self._length, dtype=np.int32)
-        each = max(self._piece.memory_analysis().temp_size_in_bytes, 1)
         bar = progress_bar(None, len(starts), desc="Variance", delay=_QUIET_SECONDS)
         pieces = []
-        with ThreadPoolExecutor(self._workers(each)) as pool, bar as advance:
+        with ThreadPoolExecutor(self._workers(self._bytes_each)) as pool, bar as advance:
             for piece in pool.map(run, starts):
                 pieces.append(piece)
                 advance(1)

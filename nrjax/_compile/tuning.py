@@ -69,11 +69,11 @@ class Tuning:
 
     @classmethod
     def for_one_call(
-        cls, rows: int, dtype: Any, *, quick: bool, workers: Callable[[int], int] | None
+        cls, rows: int, dtype: Any, *, quick: bool, workers: Callable[[int], int]
     ) -> "Tuning":
         """For an estimate, which does not repay planning. `quick` suits one with little to do."""
         plain = _has_plain_sums(rows, dtype)
-        chosen = _allowed(jax.default_backend(), ["threads"] if workers and not quick else [])
+        chosen = _allowed(jax.default_backend(), [] if quick else ["threads"])
         return cls(chosen, (_SUMS_IN_A_TREE,) * plain, quick, workers=workers)
 
     def for_a_thread(self) -> "Tuning":

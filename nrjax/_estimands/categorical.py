@@ -22,7 +22,7 @@ from nrjax._models.basis import Basis
 from nrjax._models.covariates import Covariates, covariates
 from nrjax._models.logits import Multinomial, ProportionalOdds
 from nrjax._models.separation import explain_separation
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree, static
 from nrjax.solvers import Solution, Solver
 
 LevelFamily: TypeAlias = Literal["multinomial", "ordinal"]
@@ -30,10 +30,10 @@ LevelFamily: TypeAlias = Literal["multinomial", "ordinal"]
 
 @pytree
 class CategoricalGlm(Estimand):
-    y: str = static()
+    y: str = naming()
     x: tuple[str, ...] = static()
     family: LevelFamily = static()
-    scope: Scope = static()
+    scope: Scope = naming()
     solver: Solver | None = static()
     df: Freedom = static()
 

@@ -17,13 +17,13 @@ from nrjax._data.sample import Sample
 from nrjax._errors import InputError
 from nrjax._estimands.domains import Domains, Scope, Where
 from nrjax._numerics import divide
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree
 
 
 @pytree
 class Covariance(Estimand):
-    columns: tuple[str, ...] = static()
-    scope: Scope = static()
+    columns: tuple[str, ...] = naming()
+    scope: Scope = naming()
 
     def __call__(self, sample: Sample) -> Fit:
         sample, domains, moments = _central_moments(sample, self.columns, self.scope, "covariance")
@@ -39,8 +39,8 @@ class Covariance(Estimand):
 
 @pytree
 class Correlation(Estimand):
-    columns: tuple[str, str] = static()
-    scope: Scope = static()
+    columns: tuple[str, str] = naming()
+    scope: Scope = naming()
 
     def __call__(self, sample: Sample) -> Fit:
         sample, domains, moments = _central_moments(sample, self.columns, self.scope, "correlation")

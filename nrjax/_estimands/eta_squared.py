@@ -15,15 +15,15 @@ from nrjax._estimands.domains import Scope, Where
 from nrjax._models.basis import Basis
 from nrjax._models.covariates import covariates
 from nrjax._models.index_equations import IndexEquations
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree, static
 from nrjax.solvers import Solution
 
 
 @pytree
 class EtaSquared(Estimand):
-    y: str = static()
+    y: str = naming()
     x: tuple[str, ...] = static()
-    scope: Scope = static()
+    scope: Scope = naming()
 
     def __call__(self, sample: Sample) -> Fit:
         sample, domains = self.scope.open(sample, "eta_squared")

@@ -17,16 +17,16 @@ from nrjax._models.covariates import Covariates, covariates
 from nrjax._models.r_formulas import sides
 from nrjax._models.regression import FAMILIES, MODELS, Family, outside_support, regress
 from nrjax._models.separation import explain_separation
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree, static
 from nrjax.solvers import Solution, Solver
 
 
 @pytree
 class Glm(MeanModel):
-    y: str = static()
+    y: str = naming()
     x: tuple[str, ...] = static()
     family: Family = static()
-    scope: Scope = static()
+    scope: Scope = naming()
     solver: Solver | None = static()
     df: Freedom = static()
 

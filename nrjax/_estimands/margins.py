@@ -20,7 +20,7 @@ from nrjax._models.covariates import covariates
 from nrjax._models.estimability import within_span
 from nrjax._models.regression import FAMILIES, MODELS, Family
 from nrjax._numerics import divide
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree, static
 
 _NO_MARGIN = (
     "margins: the margin of {levels} is not identified: that level has no row, or the covariates "
@@ -30,11 +30,11 @@ _NO_MARGIN = (
 
 @pytree
 class PredictiveMargins(Estimand):
-    y: str = static()
+    y: str = naming()
     x: tuple[str, ...] = static()
     group: str = static()
     family: Family = static()
-    scope: Scope = static()
+    scope: Scope = naming()
 
     def __call__(self, sample: Sample) -> Fit:
         sample, domains = self.scope.open(sample, "margins")

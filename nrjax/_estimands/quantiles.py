@@ -17,15 +17,15 @@ from nrjax._data.reuse import settled
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
 from nrjax._estimands.domains import Scope, Where
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree, static
 
 
 @pytree
 class Quantile(Estimand):
-    y: str = static()
+    y: str = naming()
     probabilities: tuple[float, ...] = static()
     scalar: bool = static()
-    scope: Scope = static()
+    scope: Scope = naming()
 
     def __call__(self, sample: Sample) -> Fit:
         sample, domains = self.scope.open(sample, "quantile")

@@ -17,7 +17,7 @@ from nrjax._errors import InputError
 from nrjax._estimands.domains import Scope, Where
 from nrjax._estimands.model import MeanModel
 from nrjax._models.covariates import Block, Covariates
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree, static
 
 
 @pytree
@@ -25,9 +25,9 @@ class Summary(MeanModel, RatioOfTotals):
     """Weighted totals, divided by the total weight (a mean) or by that of `x` (a ratio)."""
 
     kind: str = static()
-    y: str | tuple[str, ...] = static()
-    x: str | None = static()
-    scope: Scope = static()
+    y: str | tuple[str, ...] = naming()
+    x: str | None = naming()
+    scope: Scope = naming()
 
     def __call__(self, sample: Sample) -> Fit:
         outcomes = as_names(self.y, "y")

@@ -21,7 +21,7 @@ from nrjax._data.sample import Sample
 from nrjax._errors import InputError, listing, require_choice
 from nrjax._estimands.domains import Domains, Scope, Where
 from nrjax._estimands.membership import Membership
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree, static
 
 Kind: TypeAlias = Literal["cell", "row", "column", "total"]
 
@@ -50,9 +50,9 @@ class Frequencies(Tabulation, RatioOfTotals):
     """With more than one of `kinds`, the value is a tuple."""
 
     name: str = static()
-    columns: tuple[str, ...] = static()
+    columns: tuple[str, ...] = naming()
     kinds: tuple[Kind, ...] = static()
-    scope: Scope = static()
+    scope: Scope = naming()
 
     def __call__(self, sample: Sample) -> Fit:
         sample, cells = self._open(sample)

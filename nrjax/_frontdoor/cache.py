@@ -6,11 +6,14 @@ from pathlib import Path
 
 import jax
 
+from nrjax._compile import keep_in
 from nrjax._errors import NrjaxWarning
 
 
 def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> Path | None:
-    """Turn on JAX's persistent cache for this process, so that later runs skip compilation.
+    """Keep this process's programs on disk, so that later runs neither trace nor compile them.
+
+    This turns on JAX's persistent cache too, which serves the programs that must be traced.
 
     Args:
         directory: By default the one that JAX already has (JAX_COMPILATION_CACHE_DIR), or else
@@ -34,6 +37,7 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     compilation_cache.reset_cache()  # JAX decides at its first compilation whether it has a cache
     compilation_cache.set_cache_dir(str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    keep_in(path.absolute() / "programs")
     return path
 
 

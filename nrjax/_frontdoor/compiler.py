@@ -15,20 +15,17 @@ from nrjax._pytree import PyTree
 T = TypeVar("T")
 
 
-def compiled(
-    function: Callable[..., T], *args: PyTree, quick: bool = False, threaded: bool = True
-) -> Callable[..., T]:
+def compiled(function: Callable[..., T], *args: PyTree, quick: bool = False) -> Callable[..., T]:
     """`function` compiled for arguments like `args`.
 
-    `quick` suits a program with little to do. If `threaded`, the cores may share replicates.
+    `quick` suits a program with little to do.
 
     Calls of one function share a program if their arguments' structure and shapes agree. A user's
     own function may read variables that have since changed, so with one among the arguments the
     program is traced again and compared.
     """
     rows = max((extent for leaf in jax.tree.leaves(args) for extent in np.shape(leaf)), default=0)
-    workers = _workers if threaded else None
-    tuning = _compile.Tuning.for_one_call(rows, precision(), quick=quick, workers=workers)
+    tuning = _compile.Tuning.for_one_call(rows, precision(), quick=quick, workers=_workers)
     key = None if holds_user_code(args) else (function, _compile.signature(args))
     return _compile.compiled(function, args, tuning, key=key)
 

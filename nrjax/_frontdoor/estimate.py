@@ -10,7 +10,7 @@ import numpy as np
 
 from nrjax._chain.fit import Estimator
 from nrjax._chain.user import adopt, holds_user_code
-from nrjax._compile import remembered, signature
+from nrjax._compile import lasting, signature
 from nrjax._data.check import Check
 from nrjax._data.columns import Columns
 from nrjax._data.containers import Keyed, Tabular
@@ -18,6 +18,7 @@ from nrjax._data.design import Design, Names, as_names
 from nrjax._data.sample import Sample, bound_sample
 from nrjax._errors import InputError
 from nrjax._frontdoor import compiler
+from nrjax._frontdoor.aliases import Aliases, run_unnamed
 from nrjax._frontdoor.later import Later
 from nrjax._frontdoor.result import Result, finish, gather
 from nrjax._frontdoor.session import computing_in, float_type, warn_of, without_internal_frames
@@ -90,7 +91,7 @@ def _run(
     sample: Sample,
 ) -> tuple[Result, list[Check]]:
     quick = is_little_work(sample, variance)
-    result, checks = compiler.run(function, estimator, variance, sample, quick=quick)
+    result, checks = run_unnamed(function, estimator, variance, sample, quick=quick)
     raise_first(checks, lambda *args: all_checks(_inference(*args)), estimator, variance, sample)
     return result, checks
 
@@ -170,8 +171,13 @@ def with_columns_read(
             lambda: jax.tree.leaves(at_rest(estimator)(replace(sample, columns=columns)))
         )
 
-    key = None if holds_user_code(estimator) else ("read", signature(estimator), table.names)
-    names, coded = remembered(key, lambda: table.read_by(trace))
+    aliases = Aliases.of(estimator, table.names)
+    key = "read", signature(aliases.hidden(estimator)), table.names
+    read = lasting(
+        None if holds_user_code(estimator) else key,
+        lambda: [tuple(map(aliases.placeholder, part)) for part in table.read_by(trace)],
+    )
+    names, coded = aliases.restored(read)
     held = sample.columns
     sample = replace(
         sample, columns=table.select((*held.data, *names, *keep), (*held.codings, *coded))
@@ -195,8 +201,15 @@ def all_checks(inference: Inference) -> tuple[Check, ...]:
 
 
 def without_evidence(checks: Sequence[Check]) -> list[Check]:
-    """Checks that cost nothing to return from a compiled function."""
-    return [replace(check, evidence=None) for check in checks]
+    """Checks that cost nothing to return from a compiled function, and can be stored with it."""
+    return [
+        check if check.evidence is None else replace(check, evidence=None, explain=_withheld)
+        for check in checks
+    ]
+
+
+def _withheld(_: None) -> None:
+    """Stands for an explanation that needs its evidence."""
 
 
 def raise_first(
@@ -208,10 +221,12 @@ def raise_first(
         return
     check = checks[fatal[0]]
     if check.explain is not None:
-        evidence = compiler.run(
-            lambda *args: recompute(*args)[fatal[0]].evidence, *args, quick=True
+        full = compiler.run(
+            lambda *args: replace(recompute(*args)[fatal[0]], failed=None, status=None),
+            *args,
+            quick=True,
         )
-        check = replace(check, evidence=evidence)
+        check = replace(check, evidence=full.evidence, explain=full.explain)
     raise check.error()
 
 

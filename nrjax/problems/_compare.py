@@ -120,8 +120,7 @@ class _Timed:
         self.indices = np.arange(chunk_size, dtype=np.uint32)
         self.draw = compiler.compiled(batched(arrays), self.indices)
         example = self.draw(self.indices)
-        # On one thread, so that every solver is timed alike.
-        self.solve = compiler.compiled(batched(solved), example, threaded=False)
+        self.solve = compiler.compiled(batched(solved), example)
         self.compile_seconds = self.clock() - started
         jax.block_until_ready(self.solve(example))
 

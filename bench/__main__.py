@@ -10,7 +10,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from bench import growth, measure, race, waiting
+from bench import asking, growth, measure, race, waiting
 from bench.report import Options
 from bench.workloads import calibration, cluster, likelihood, raking, replicates, robust
 
@@ -29,6 +29,9 @@ WORKLOADS = {
 PROBES = {
     "import": waiting.imports,
     "recompilation": waiting.recompilation,
+    "report": asking.report,
+    "adjust": asking.further_outcomes,
+    "domains": asking.many_domains,
     "growth": growth.by_rows,
     "ragged-clusters": growth.ragged_clusters,
     "bootstrap-memory": growth.bootstrap_memory,

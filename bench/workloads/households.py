@@ -42,12 +42,19 @@ def totals(data: Columns) -> dict[str, dict[int, float]]:
     return {name: dict.fromkeys(range(levels), size / levels) for name, levels in LEVELS.items()}
 
 
-def estimator(data: Columns) -> object:
-    """Propensity, then raking, then the mean."""
+def steps(data: Columns) -> object:
+    """Propensity, then raking."""
     import nrjax as nr
 
     raking = nr.calibrate(totals(data), distance="raking")
-    return nr.chain(nr.propensity("responded", COVARIATES), raking, nr.mean("y"))
+    return nr.chain(nr.propensity("responded", COVARIATES), raking)
+
+
+def estimator(data: Columns) -> object:
+    """Those steps, then the mean."""
+    import nrjax as nr
+
+    return nr.chain(steps(data), nr.mean("y"))
 
 
 def weighting_chain(data: Columns) -> Program:

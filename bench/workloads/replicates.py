@@ -12,8 +12,8 @@ from bench.workloads.raking import SVY_TOLERANCE
 NAMES = [f"rep{number}" for number in range(1, 81)]
 
 
-def _sample(rows: int) -> Columns:
-    """With replicate weights like the successive differences of a public-use file."""
+def with_replicate_weights(rows: int) -> Columns:
+    """The sample, with weights like the successive differences of a public-use file."""
     data, rng = households.sample(rows), np.random.default_rng(1)
     for name in NAMES:
         signs = rng.choice([-1, 1], rows + 1)
@@ -77,7 +77,7 @@ WORKLOAD = Workload(
     "A logistic model with three covariates, then the same 50 totals, both refitted under each "
     "supplied replicate weight. Neither peer has a propensity step: R takes it from `glm.fit` and "
     "svy from a NumPy Newton loop, each starting from the full sample's fit.",
-    _sample,
+    with_replicate_weights,
     100_000,
     [
         Contestant("nrjax", with_nrjax),

@@ -62,6 +62,8 @@ class ManyDomains:
         layout, count = fit.sample.layout, fit.statistic.size
         if fit.domains is None or fit.domain_of is None or not (squares := as_squares(layout)):
             return None
+        if fit.sample.dtype != np.float64:  # the terms cancel, which costs digits
+            return None
         if np.ptp(np.bincount(fit.domain_of, minlength=fit.domains.size)):
             return None
         numbers = np.argsort(fit.domain_of, kind="stable").reshape(fit.domains.size, -1)
@@ -95,7 +97,8 @@ class ManyDomains:
         direct, magnitude = (self._in_order(part.T) for part in by_term)
         left, right = self._through_parameters()
         variances = direct + jnp.sum(left * right, axis=1)
-        return _without_rounding(variances, magnitude), holds.all() & has_fixed_formula(self.layout)
+        variances = jnp.where(_is_rounding(variances, magnitude), 0, variances)
+        return variances, holds.all() & has_fixed_formula(self.layout)
 
     def covariance(self) -> tuple[Array, Array]:
         """The same for the whole matrix."""
@@ -114,6 +117,7 @@ class ManyDomains:
         blocks = lax.map(with_every_term, (direct, response)).transpose(1, 0, 2)
         total = jnp.zeros((count, count), blocks.dtype)
         total = total.at[numbers[:, :, None], numbers[:, None, :]].set(blocks)
+        magnitude = jnp.abs(jnp.diag(total))
         places, values = self.domains.expand(numbers), direct[0].T
         for groups, coefficients in self.squares:
             if groups is not None:
@@ -123,10 +127,13 @@ class ManyDomains:
                 table = table.at[jnp.asarray(groups.codes)[:, None], places].add(
                     jnp.where(groups.missing[:, None], 0, values)
                 )
-                total += weighted_squares(table, coefficients)
+                part = weighted_squares(table, coefficients)
+                total, magnitude = total + part, magnitude + jnp.abs(jnp.diag(part))
         left, right = self._through_parameters()
         total += left @ right.T
-        return (total + total.T) / 2, holds.all() & has_fixed_formula(self.layout)
+        known = _is_rounding(jnp.diag(total), magnitude)
+        total = jnp.where(known[:, None] | known[None, :], 0, (total + total.T) / 2)
+        return total, holds.all() & has_fixed_formula(self.layout)
 
     def _direct(self, numbers: Array) -> tuple[Probes, Probes, Array]:
         """S for one term of every domain, the response's Q times that, and whether S is as said.
@@ -202,7 +209,7 @@ def _row_products(left: Probes, right: Probes) -> Array:
     return sum(jax.tree.leaves(jax.tree.map(jnp.multiply, left, right)))
 
 
-def _without_rounding(variances: Array, magnitude: Array) -> Array:
-    """The terms cancel for a total that was calibrated, and may leave a little less than zero."""
-    rounding = jnp.finfo(variances.dtype).eps ** 0.5 * magnitude
-    return jnp.where((variances < 0) & (variances >= -rounding), 0, variances)
+def _is_rounding(variances: Array, magnitude: Array) -> Array:
+    """For a total that was calibrated, the terms cancel to a little either side of zero."""
+    eps = jnp.finfo(variances.dtype).eps
+    return (variances >= -(eps**0.5) * magnitude) & (variances <= eps**0.75 * magnitude)

@@ -55,11 +55,13 @@ def without_batches():
 
 
 def assert_same(result, whole, cov=True):
-    np.testing.assert_allclose(result.se, whole.se, 1e-9, 1e-6 * np.nanmax(whole.se))
+    np.testing.assert_allclose(result.se, whole.se, 1e-9, 1e-14 * np.nanmax(whole.value))
     np.testing.assert_array_equal(result.df, whole.df)
     assert result._influence is None and np.isfinite(result.se).mean() > 0.9
     if cov:
-        np.testing.assert_allclose(result.cov, whole.cov, 1e-9, 1e-12 * np.nanmax(whole.cov))
+        np.testing.assert_allclose(
+            result.cov, whole.cov, 1e-9, 1e-12 * np.nanmax(whole.cov) + 1e-24
+        )
 
 
 def test_domain_means_after_weighting_with_random_response():

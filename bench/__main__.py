@@ -10,7 +10,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from bench import asking, growth, measure, race, waiting
+from bench import asking, coverage, growth, measure, race, waiting
 from bench.report import Options
 from bench.workloads import calibration, cluster, likelihood, raking, replicates, robust
 
@@ -36,6 +36,7 @@ PROBES = {
     "ragged-clusters": growth.ragged_clusters,
     "bootstrap-memory": growth.bootstrap_memory,
     "studies": waiting.studies,
+    "coverage": coverage.report,
 }
 
 
@@ -48,11 +49,23 @@ def _parser() -> argparse.ArgumentParser:
         epilog="parts:\n" + "\n".join(f"  {name:<18}{text}" for name, text in meanings.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("parts", nargs="*", metavar="PART", help="what to run (default: all)")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help="what to run (default: all but coverage)"
+    )
     parser.add_argument("--skip", nargs="+", default=[], metavar="PART", help="what to leave out")
     parser.add_argument("--quick", action="store_true", help="a tenth of the rows or replicates")
     parser.add_argument("--alone", action="store_true", help="time nrjax without its peers")
     parser.add_argument("--no-one-core", action="store_true", help="leave out the pinned runs")
+    parser.add_argument(
+        "--only", default="", metavar="REGEX", help="the cases of coverage to run, by name"
+    )
+    parser.add_argument(
+        "--checkpoint",
+        type=Path,
+        default=Path(".coverage-grid"),
+        metavar="FOLDER",
+        help="where coverage keeps its replicates and resumes from (default: %(default)s)",
+    )
     return parser
 
 
@@ -74,8 +87,10 @@ def main() -> int:
     given, known = parser.parse_args(), [*WORKLOADS, *PROBES]
     if unknown := sorted({*given.parts, *given.skip} - set(known)):
         parser.error(f"unknown parts: {', '.join(unknown)}. Choose from {', '.join(known)}.")
-    chosen = [name for name in known if name in (given.parts or known) and name not in given.skip]
-    options = Options(given.quick, given.alone, measure.CAN_PIN and not given.no_one_core)
+    wanted = set(given.parts or set(known) - {"coverage"}) - set(given.skip)
+    chosen = [name for name in known if name in wanted]
+    one_core = measure.CAN_PIN and not given.no_one_core
+    options = Options(given.quick, given.alone, one_core, given.only, given.checkpoint)
 
     print(machine() + " A quick run, at reduced sizes." * options.quick, flush=True)
     try:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -10,6 +11,8 @@ class Options:
     quick: bool
     alone: bool
     one_core: bool
+    only: str = ""
+    checkpoint: Path | None = None
 
     @property
     def rounds(self) -> int:

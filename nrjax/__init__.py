@@ -34,6 +34,7 @@ from nrjax._frontdoor.cache import enable_compilation_cache
 from nrjax._frontdoor.estimate import estimate, prepare
 from nrjax._frontdoor.example import example_data
 from nrjax._frontdoor.result import Result
+from nrjax._frontdoor.stacking import stack
 from nrjax._frontdoor.totals import totals_from_population, totals_from_table
 from nrjax._frontdoor.versions import show_versions
 from nrjax._frontdoor.weight_table import WeightTable, weight_table
@@ -53,6 +54,9 @@ from nrjax._simulation.study import Study
 from nrjax._steps.calibration.step import calibrate
 from nrjax._steps.cluster.step import cluster_propensity
 from nrjax._steps.compute import compute
+from nrjax._steps.doubly_robust.step import doubly_robust
+from nrjax._steps.empirical_likelihood.step import empirical_likelihood
+from nrjax._steps.heckman.step import impute_heckman
 from nrjax._steps.imputation import impute
 from nrjax._steps.nonignorable.likelihood import impute_ml
 from nrjax._steps.nonignorable.robust import impute_robust
@@ -63,7 +67,10 @@ from nrjax._steps.propensity import propensity, weighting_classes
 from nrjax._steps.ratio import impute_mean, impute_ratio
 from nrjax._steps.regression import impute_regression
 from nrjax._steps.reweighting import reweight
+from nrjax._steps.tilting.step import exponential_tilting
 from nrjax._steps.trimming import trim
+from nrjax._steps.volunteers.imputation import mass_imputation
+from nrjax._steps.volunteers.propensity import volunteer_propensity
 from nrjax._variance.inference import Inference
 from nrjax._variance.taylor import linearize, taylor
 from nrjax.solvers import Status
@@ -104,6 +111,8 @@ __all__ = [
     "impute_ml",
     "impute_robust",
     "impute_panel",
+    "impute_heckman",
+    "doubly_robust",
     # Weighting steps
     "propensity",
     "weighting_classes",
@@ -111,6 +120,12 @@ __all__ = [
     "trim",
     "cluster_propensity",
     "poststratified_ml",
+    "empirical_likelihood",
+    "exponential_tilting",
+    # Nonprobability samples
+    "stack",
+    "volunteer_propensity",
+    "mass_imputation",
     # Verbs, for a method of your own
     "predict",
     "compute",

@@ -23,6 +23,9 @@ from nrjax._steps.calibration import equations as _calibration
 from nrjax._steps.calibration.distances import Distance, DistanceName
 from nrjax._steps.cluster import equations as _cluster
 from nrjax._steps.cluster.profile import Profile
+from nrjax._steps.doubly_robust import equations as _doubly_robust
+from nrjax._steps.empirical_likelihood import equations as _empirical
+from nrjax._steps.heckman import equations as _heckman
 from nrjax._steps.nonignorable import equations as _beaumont
 from nrjax._steps.poststratified import equations as _poststratified
 
@@ -46,6 +49,17 @@ __all__ = [
     "poststratified_log_likelihood",
     "poststratified_division",
     "poststratified_conditions",
+    # Doubly robust estimation, and volunteers
+    "weighted_residual",
+    "propensity_likelihood_term",
+    "propensity_calibrated_term",
+    "kim_haziza_terms",
+    # Heckman
+    "mills_ratios",
+    "heckman_log_likelihood",
+    "heckman_moments",
+    # Qin, Leung and Shao
+    "empirical_likelihood_terms",
 ]
 
 Bounds: TypeAlias = tuple[float, float] | None
@@ -80,6 +94,18 @@ selection_expected_logit = _by_unit(_beaumont.selection_expected_logit)
 robust_outcome = _by_unit(_beaumont.robust_outcome)
 robust_response = _by_unit(_beaumont.robust_response)
 robust_equations = _by_unit(_beaumont.robust_equations)
+weighted_residual = _by_unit(_doubly_robust.weighted_residual)
+propensity_likelihood_term = _by_unit(_doubly_robust.propensity_likelihood_term)
+propensity_calibrated_term = _by_unit(_doubly_robust.propensity_calibrated_term)
+kim_haziza_terms = _by_unit(_doubly_robust.kim_haziza_terms)
+heckman_log_likelihood = _by_unit(_heckman.heckman_log_likelihood)
+heckman_moments = _by_unit(_heckman.heckman_moments)
+empirical_likelihood_terms = _by_unit(_empirical.empirical_likelihood_terms)
+
+
+def mills_ratios(u: ArrayLike) -> tuple[Array, Array]:
+    """M(u) and M(-u), where M is the normal density over its distribution function."""
+    return _heckman.mills_ratios(as_numbers("u", u))
 
 
 def cluster_odds(

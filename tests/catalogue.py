@@ -79,7 +79,17 @@ _STEPS = {
     "poststratified_ml-saturated": _poststratified("saturated"),
     "poststratified_ml-additive": _poststratified("additive"),
 }
-CHAINS = list(_STEPS)
+# These take too long to compile for CI, which has their own tests.
+_LARGE_STEPS = {
+    "doubly_robust-aipw": lambda rows: nr.doubly_robust("y", ["x", "group"], ["x", "u"]),
+    "doubly_robust-kim_haziza": lambda rows: nr.doubly_robust("y", "x + u", method="kim_haziza"),
+    "impute_heckman-two_step": lambda rows: nr.impute_heckman("y", "x", "x + u", method="two_step"),
+    "impute_heckman-ml": lambda rows: nr.impute_heckman("y", "x", "x + u", rho=-0.2),
+    "empirical_likelihood": lambda rows: nr.empirical_likelihood("responded", "y", "x + group"),
+    "exponential_tilting": lambda rows: nr.exponential_tilting("y", "x + u", response_x="u"),
+}
+_STEPS |= _LARGE_STEPS
+CHAINS, LARGE = list(_STEPS), set(_LARGE_STEPS)
 
 
 def chain(name, rows=2000):

@@ -77,6 +77,9 @@ class Design:
         sampled: A true/false column that marks the real rows, where others only fill a fixed
             shape. Those others count for nothing, and any of their entries may be missing. Naming
             the column of `weights` makes the rows of zero weight the filling.
+        volunteers: A true/false column that marks the rows of a nonprobability sample. Each has the
+            weight one, and took part independently. The rest of the design describes the other
+            rows, which are a reference survey, and its columns may be missing for volunteers.
     """
 
     weights: str | None = None
@@ -91,6 +94,7 @@ class Design:
     phase2: Indicator | None = None
     phase2_strata: Names = None
     sampled: Indicator | None = None
+    volunteers: Indicator | None = None
 
     def __post_init__(self) -> None:
         for argument in ("strata", "clusters", "fpc", "phase2_strata"):
@@ -111,6 +115,8 @@ class Design:
             raise InputError("A Poisson design needs weights=, the inverse probabilities.")
         if self.sampled is not None:
             as_indicator(self.sampled, "sampled")
+        if self.volunteers is not None:
+            as_indicator(self.volunteers, "volunteers")
         if self.phase2 is not None:
             as_indicator(self.phase2, "phase2")
         elif self.phase2_strata:

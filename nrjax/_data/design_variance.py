@@ -1,5 +1,6 @@
 """A design's estimate of the covariance of totals, and its degrees of freedom."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from nrjax._data.crossing import DomainCells
 from nrjax._data.factor import Factor, namespace
-from nrjax._data.layout import Layout, SecondPhase, Stage
+from nrjax._data.layout import Layout, SecondPhase, Stage, Volunteers
 from nrjax._numerics import divide
 from nrjax._pytree import AnyArray
 
@@ -22,6 +23,10 @@ def design_covariance(layout: Layout, values: Array, inside: AnyArray | None = N
 
     `inside`, of the same shape, marks each statistic's domain. Only lonely PSUs need it.
     """
+    if (volunteers := layout.volunteers) is not None:
+        others = jnp.where(volunteers.rows[:, None], 0, values)
+        covariance = design_covariance(volunteers.reference, others, inside)
+        return covariance + weighted_squares(values, _poisson(volunteers))
     if layout.phase2 is None:
         return _first_phase(layout, values, inside)
     return _two_phases(layout, layout.phase2, values)
@@ -29,6 +34,11 @@ def design_covariance(layout: Layout, values: Array, inside: AnyArray | None = N
 
 def as_squares(layout: Layout) -> list[Squares]:
     """The variance as sums of squared totals, if `has_fixed_formula`. Pairs have no such form."""
+    if (volunteers := layout.volunteers) is not None:
+        if volunteers.reference.formula == "poisson" and layout.phase2 is None:
+            return [(None, jnp.where(volunteers.rows, _poisson(volunteers), _diagonal(layout)))]
+        others = as_squares(volunteers.reference)
+        return others and [*others, (None, _poisson(volunteers))]
     if layout.phase2 is not None or layout.formula not in ("stages", "poisson"):
         return []
     if layout.formula == "poisson":
@@ -39,6 +49,11 @@ def as_squares(layout: Layout) -> list[Squares]:
         parents = Factor(stage.to_rows(stage.parents.codes + 1) - 1, stage.parents.size)
         squares += [(stage.units, stage.parents.expand(scale)), (parents, -scale * centering)]
     return squares
+
+
+def _poisson(volunteers: Volunteers) -> Array:
+    """What multiplies each volunteer's square."""
+    return jnp.where(volunteers.rows, 1 - volunteers.probability, 0)
 
 
 def has_fixed_formula(layout: Layout) -> AnyArray:
@@ -158,6 +173,8 @@ def degrees_of_freedom(layout: Layout, rows: AnyArray | None = None) -> AnyArray
     """PSUs minus strata, counting only those that meet `rows`, by default all with weight."""
     stage = layout.stages[0]
     rows = layout.weights != 0 if rows is None else rows
+    if (volunteers := layout.volunteers) is not None:
+        return _of_two_samples(volunteers, degrees_of_freedom(_pooled(layout), rows))
     counts = stage.parents.count(rows if stage.units is None else stage.units.count(rows) > 0)
     strata = (counts > 0).sum()
     if layout.phase2 is not None:
@@ -168,6 +185,8 @@ def degrees_of_freedom(layout: Layout, rows: AnyArray | None = None) -> AnyArray
 
 def domain_degrees_of_freedom(layout: Layout, domains: Factor) -> Array:
     """`degrees_of_freedom` for the rows with weight in each domain."""
+    if (volunteers := layout.volunteers) is not None:
+        return _of_two_samples(volunteers, domain_degrees_of_freedom(_pooled(layout), domains))
     rows = jnp.asarray(layout.weights != 0) & ~domains.missing
     if domains.size == 1:
         return degrees_of_freedom(layout, rows)[None]
@@ -180,3 +199,15 @@ def domain_degrees_of_freedom(layout: Layout, domains: Factor) -> Array:
 
     df = met(layout.stages[0].units) - met(layout.strata)
     return df if layout.phase2 is None else jnp.minimum(df, met(None) - met(layout.phase2.strata))
+
+
+def _pooled(layout: Layout) -> Layout:
+    return replace(layout, volunteers=None, phase2=None)
+
+
+def _of_two_samples(volunteers: Volunteers, pooled: AnyArray) -> AnyArray:
+    """No more than either sample has, since either may hold most of the variance."""
+    reference = volunteers.reference
+    xp = namespace(pooled, reference.weights, volunteers.rows)
+    theirs = xp.where((reference.weights != 0).any(), degrees_of_freedom(reference), pooled)
+    return xp.minimum(xp.minimum(pooled, theirs), volunteers.rows.sum() - 1)

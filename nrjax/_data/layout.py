@@ -1,8 +1,10 @@
 """A design bound to data: the arrays that a variance formula needs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from nrjax._data.check import Check
@@ -63,6 +65,23 @@ class SecondPhase:
 
 
 @pytree
+class Volunteers:
+    """A nonprobability sample.
+
+    Attributes:
+        indicator: Its flag.
+        rows: Its rows.
+        probability: Each one's chance of taking part. It is zero until a step has fitted it.
+        reference: The layout of the other rows, in which these are padding.
+    """
+
+    indicator: Indicator = static()
+    rows: AnyArray
+    probability: AnyArray
+    reference: "Layout"
+
+
+@pytree
 class Layout:
     """The structure of a sample.
 
@@ -77,6 +96,8 @@ class Layout:
         formula: "stages", "poisson", "yates_grundy" or "horvitz_thompson".
         lonely_psu: As in `Design`.
         weights_name: The column of weights, for messages.
+        volunteers: The nonprobability sample, if any. In the fields above it is a last stratum,
+            drawn with replacement, which is how replicates take it.
     """
 
     weights: AnyArray
@@ -88,6 +109,7 @@ class Layout:
     formula: str = static()
     lonely_psu: str = static()
     weights_name: str | None = static()
+    volunteers: Volunteers | None = None
 
     @property
     def corrected(self) -> bool:
@@ -101,7 +123,34 @@ def bind(design: Design, columns: Columns, rows: int) -> tuple[Layout, tuple[Che
     Faults in columns on the host are raised at once. Traced columns give checks.
     """
     binder = _Binder(design, columns, rows)
-    return binder.layout(), tuple(binder.checks)
+    flag = design.volunteers
+    layout = binder.layout() if flag is None else binder.with_volunteers(flag)
+    return layout, tuple(binder.checks)
+
+
+def _beside(reference: Layout, volunteers: Volunteers) -> Layout:
+    """`reference` with one more stratum, in which each volunteer is a PSU."""
+    first, rows = reference.stages[0], volunteers.rows
+    xp, last = namespace(rows, *jax.tree.leaves(first)), reference.strata.size
+    strata = xp.where(rows, last, xp.where(reference.strata.missing, -1, reference.strata.codes))
+    strata, units = strata.astype(np.int32), first.units
+    parents = strata
+    if units is not None:
+        room = int(rows.sum()) if on_host(rows) else len(rows)
+        codes = xp.where(units.missing, -1, units.codes)
+        codes = xp.where(rows, units.size + xp.cumsum(rows) - 1, codes)
+        units = Factor(codes.astype(np.int32), units.size + room)
+        own = xp.where(np.arange(room) < rows.sum(), last, -1)
+        parents = xp.concatenate([first.parents.codes, own]).astype(np.int32)
+    ends = zip((first.counts, first.fraction, first.reach), (rows.sum(), 0, 1), strict=True)
+    stage = Stage(units, Factor(parents, last + 1), *(xp.append(a, b) for a, b in ends))
+    return replace(
+        reference,
+        weights=reference.weights + rows,
+        strata=Factor(strata, (*reference.strata.levels, "volunteers")),
+        stages=(stage, *reference.stages[1:]),
+        volunteers=volunteers,
+    )
 
 
 class _Binder:
@@ -147,6 +196,22 @@ class _Binder:
             weights = weights * phase2.strata.expand(ratio)
         options = formula, design.lonely_psu, design.weights
         return Layout(weights, strata, stages, inclusion, joint, phase2, *options)
+
+    def with_volunteers(self, flag: Indicator) -> Layout:
+        real, name = self.padded(np.ones(self.rows, bool), False), self.design.weights
+        rows = self.indicator(flag, real) & real
+        self.sampled = real & ~rows
+        if name is not None:
+            given = self.columns.numbers(name)
+            self.require(
+                rows & (given == given) & (given != 0) & (given != 1),
+                f"Volunteers have no design weight, but {name!r} gives one in {{rows}}. Make it "
+                "missing or 1 there. A step such as nr.volunteer_propensity finds their weights.",
+            )
+            rows = rows & (given != 0)
+        self.require(~rows.any(), f"volunteers={flag!r} is true in no row. Check the column.")
+        reference = self.layout()
+        return _beside(reference, Volunteers(flag, rows, np.zeros(self.rows), reference))
 
     def real_rows(self, sampled: Indicator) -> AnyArray:
         if sampled == self.design.weights:
@@ -203,7 +268,9 @@ class _Binder:
             weights < 0,
             f"The weights {name!r} are negative in {{rows}}. They must be zero or more.",
         )
-        self.require((weights == 0).all(), f"The weights {name!r} are all zero. Check the column.")
+        if self.design.volunteers is None:
+            message = f"The weights {name!r} are all zero. Check the column."
+            self.require((weights == 0).all(), message)
         return weights
 
     def stages(self, strata: Factor) -> tuple[tuple[Stage, ...], AnyArray | None]:
@@ -296,6 +363,11 @@ class _Binder:
     def joint(self) -> AnyArray:
         joint = self.design.joint_probabilities
         joint = np.asarray(joint, float) if on_host(joint) else joint
+        if self.design.volunteers is not None and on_host(self.sampled):
+            reference = np.asarray(self.sampled)
+            if joint.shape == (reference.sum(),) * 2:
+                place = np.maximum(np.cumsum(reference) - 1, 0)
+                joint = joint[np.ix_(place, place)]
         require_shape(
             joint,
             (self.rows, self.rows),

@@ -75,6 +75,7 @@ class Response:
         by_outcome_model: Whether its variance rests on the imputation model, not on `probability`.
         predictions: That model's, if the variance asks for them.
         kept: Each row's chance in the phases of weighting that only its own branch has.
+        all_donate: Whether nonrespondents move the imputation model too, as in a selection model.
     """
 
     indicator: Indicator = static()
@@ -88,6 +89,7 @@ class Response:
     by_outcome_model: bool = static(default=False)
     predictions: Predictions | None = None
     kept: AnyArray | None = None
+    all_donate: bool = static(default=False)
 
     @property
     def absent(self) -> AnyArray:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from nrjax._data.sample import Sample
@@ -20,6 +21,15 @@ def anchored(sample: Sample, finished: Sample) -> Sample:
 def once(sample: Sample, work: Callable[[], T], otherwise: T) -> T:
     """`work()`, such as a search for a start or a check of the data. Replicates get `otherwise`."""
     return work() if sample.probe.anchor is None else otherwise
+
+
+def start_of(sample: Sample, part: str) -> Callable[[Array], Array]:
+    """`sample.starting_value`, for one part of the running step's solution."""
+    record = sample.probe.anchored_record(len(sample.log.records))
+    if record is None or record.solution is None:
+        return lambda default: default
+    known = jax.lax.stop_gradient(record.solution.value[part])
+    return lambda default: jnp.where(jnp.isnan(known), default, known)
 
 
 def recorded(sample: Sample, detail: str) -> Array | None:

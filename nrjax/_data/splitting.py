@@ -72,4 +72,7 @@ def _repeated_layout(layout: Layout, parts: int) -> Layout:
     """What steps read of the design. A variance needs the layout of `Sample.by_row`."""
     stages = tuple(replace(stage, units=repeated(stage.units, parts)) for stage in layout.stages)
     weights, strata = repeated((layout.weights, layout.strata), parts)
-    return replace(layout, weights=weights, strata=strata, stages=stages)
+    volunteers = layout.volunteers
+    if volunteers is not None:
+        volunteers = replace(volunteers, rows=repeated(volunteers.rows, parts))
+    return replace(layout, weights=weights, strata=strata, stages=stages, volunteers=volunteers)

@@ -13,6 +13,7 @@ from nrjax._chain.chain import apply
 from nrjax._chain.fit import Estimator, Fit, Labels, labelled_fit
 from nrjax._chain.links import Composite
 from nrjax._chain.user import UserFunction, adopt
+from nrjax._data import volunteers
 from nrjax._data.check import Check
 from nrjax._data.design import Indicator
 from nrjax._data.factor import Factor
@@ -43,6 +44,7 @@ class Derived(Composite):
             raise InputError("derive's function returned nothing. Return a number or an array.")
         log = replace(sample.log, responses=_all_responses(fits))
         sample = fits[0].sample if len(fits) == 1 else replace(sample, log=log)
+        sample = volunteers.after_branches(sample, (part.sample for part in fits))
         labels, flat = Labels.of_tree("term", value, "value"), ravel_pytree(value)[0]
         fault = Check(
             undefined | ~jnp.isfinite(flat), _NOT_FINITE, labels.strings, int(Status.NON_FINITE)

@@ -10,7 +10,8 @@ from jax import Array
 from nrjax._chain.fit import Estimator, Fit, Labels
 from nrjax._chain.links import RatioOfTotals
 from nrjax._chain.reading import Reading
-from nrjax._data.columns import as_numbers
+from nrjax._data import volunteers
+from nrjax._data.columns import as_numbers, indicator_name
 from nrjax._data.design import Names, as_name, as_names, observed
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
@@ -37,10 +38,16 @@ class Summary(MeanModel, RatioOfTotals):
         def weighted_total(values: Array | float) -> Array:
             return domains.groups.sum(jnp.asarray(sample.weights * values))
 
-        value = jnp.stack([weighted_total(sample.numbers(y, fill=0)) for y in outcomes], axis=1)
+        def total_of(name: str) -> Array:
+            total = weighted_total(sample.numbers(name, fill=0))
+            return volunteers.reallocated(sample, name, domains.groups, total)
+
+        markers = [*self.scope.by, *map(indicator_name, self.scope.where)]
+        sample = volunteers.check_sums(sample, self.kind, outcomes, domains.groups, markers)
+        value = jnp.stack([total_of(y) for y in outcomes], axis=1)
         if self.kind != "total":
             x = 1.0 if self.x is None else sample.numbers(self.x, fill=0)
-            divisor = weighted_total(x)
+            divisor = weighted_total(x) if self.x is None else total_of(self.x)
             zero = divisor == 0
             if self.x is not None:
                 zero = domains.cancel(divisor, sample.weights * x)
@@ -87,6 +94,8 @@ def _is_binary(sample: Sample, y: str, rows: Array) -> Array:
     """Whether the answers are all 0 or 1, whatever was imputed between them."""
     imputed = sample.log.models(observed(y)) and y in sample.columns.data
     values = as_numbers(y, sample.given(y)) if imputed else jax.lax.stop_gradient(sample.numbers(y))
+    if sample.layout.volunteers is not None:  # the answers may all be the other sample's
+        rows |= sample.layout.volunteers.rows
     return ~jnp.any(rows & (abs(values * (1 - values)) > 0))
 
 

@@ -48,6 +48,10 @@ class Basis(Scaling):
         """The linear predictor."""
         return self.matrix.dot(standardized * self.multiplier)
 
+    def columns(self) -> Array:
+        """The standardized columns as a dense array, columns by rows."""
+        return self.matrix.dense(self.scale.dtype) * self.multiplier[:, None]
+
     def distances(self, weights: Array) -> Array:
         """Each row's x' inverse(X' W X) x."""
         size, multiplier = jnp.sum(jnp.abs(weights)), self.multiplier

@@ -30,17 +30,20 @@ class OutcomeModel:
         sources: The columns that it reads.
         classes: The rows that share a fit. By default all do.
         variance: What it takes the error variance to be proportional to, if it says.
+        selection: Whether it is fitted to every row, and predicts given a row's own response. The
+            response's derivative must then act on that row's weight in the fit.
     """
 
     sources: Iterable[str]
     classes: Factor | None = None
     variance: Array | None = None
+    selection: bool = False
 
     def declared(
         self, sample: Sample, response: Response, values: Array, fitted: Array
     ) -> Response:
         """`response`, with what its variance needs of this model."""
-        response = replace(response, by_outcome_model=True)
+        response = replace(response, by_outcome_model=True, all_donate=self.selection)
         if not sample.response_is_random:
             return response
         classes = self.classes or Factor.single(sample.rows)
@@ -93,7 +96,7 @@ def complete(
 ) -> Sample:
     """Fill in `y` from an array or a column, and declare its response.
 
-    With a `model`, response is taken to be ignorable, and the variance rests on its residuals.
+    With a `model` of the conditional means, the variance rests on its residuals.
     Without one it rests on `probability`.
     """
     values, active = sample.numbers(y), sample.active

@@ -11,9 +11,9 @@ from nrjax._data.sample import Sample
 from nrjax._errors import require_choice
 from nrjax._models.covariates import Covariates, covariates
 from nrjax._models.regression import LINKS, BinaryLink, regress
-from nrjax._models.separation import explain_separation
 from nrjax._numerics import divide
 from nrjax._pytree import pytree, static
+from nrjax._steps.fitting import all_responded, require_response_fit
 from nrjax._steps.imputation import by_class
 from nrjax._steps.response import response_rate, unit_response, warn_if_all_responded
 from nrjax._steps.reweighting import divide_weights, warn_of_extremes
@@ -43,21 +43,12 @@ class Propensity(Link):
         sample = warn_if_all_responded(sample, self.responded, responded, "propensity")
         sample, x = covariates(sample, self.x, "propensity")
         w, active = jnp.asarray(sample.weights), sample.active
-        everyone = ~jnp.any(active & ~responded)
+        everyone = all_responded(sample, r)
         weights, start = _fitting_weights(sample, self.weighted), sample.starting_value
         fit = regress(self.link, x, r, weights, start=start, solver=self.solver, skip=everyone)
         probability = jnp.where(everyone | ~active, 1, fit.fitted)
-        sample = sample.require_solved(
-            fit.solution,
-            "propensity",
-            "Look for a covariate that separates respondents from nonrespondents.",
-            (x, responded, active),
-            explain_separation(
-                "propensity",
-                ("no one responded", "everyone responded"),
-                ", or use nr.calibrate with responded=",
-            ),
-        )
+        remedy = ", or use nr.calibrate with responded="
+        sample = require_response_fit(sample, "propensity", fit.solution, x, responded, remedy)
         sample = sample.warn_if(
             fit.aliased & (x.squares(active.astype(w.dtype)) > 0),
             "propensity: {levels} is left out, because earlier covariates determine it.",

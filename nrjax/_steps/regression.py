@@ -8,11 +8,10 @@ from nrjax._data.design import Names, as_name, as_names
 from nrjax._data.record import Coefficients
 from nrjax._data.sample import Sample
 from nrjax._errors import require_choice
-from nrjax._models.basis import Basis
 from nrjax._models.covariates import covariates
-from nrjax._models.regression import FAMILIES, Family, outside_support, regress
-from nrjax._models.separation import explain_separation
+from nrjax._models.regression import FAMILIES, Family
 from nrjax._pytree import pytree, static
+from nrjax._steps.fitting import predict_outcome
 from nrjax._steps.imputation import OutcomeModel, complete, item_response, positive_column
 from nrjax._steps.response import response_rate
 from nrjax.solvers import Solver
@@ -30,40 +29,15 @@ class RegressionImputation(Link):
 
     def __call__(self, sample: Sample) -> Sample:
         sample, answers = item_response(sample, self.y, _NAME)
-        responded, r = answers.responded, answers.amount
         sample, x = covariates(sample, self.x, _NAME)
-        w, y, active = jnp.asarray(sample.weights), sample.numbers(self.y, fill=0), sample.active
+        w, r = jnp.asarray(sample.weights), answers.amount
         weights, variance = w * r, None
         if self.error_variance is not None:
             reason = "the error variance is proportional to it. Choose another column"
             sample, variance = positive_column(sample, self.error_variance, _NAME, reason)
             weights /= variance
-        outside, fault = outside_support(self.family, y)
-        sample = sample.fail_if(
-            active & outside, f"{_NAME}: {self.y!r} {fault} in {{rows}}. Choose another family."
-        )
-        fit = regress(
-            self.family, x, y, weights, start=sample.starting_value, rows=active, solver=self.solver
-        )
-        sample = sample.fail_if(
-            fit.aliased & Basis.of(x, w).free,
-            f"{_NAME}: the respondents say nothing of {{levels}}, which the nonrespondents need. "
-            "Some level may have no respondent: merge it with another, or drop the term.",
-            x.names,
-        )
-        sample = sample.warn_if(
-            fit.aliased & (x.squares(active.astype(w.dtype)) > 0),
-            f"{_NAME}: {{levels}} is left out, because earlier covariates determine it to "
-            "within rounding. If they should not, use float64, centre them or merge rare levels.",
-            x.names,
-        )
-        events = (f"{self.y!r} is always 0", f"{self.y!r} is always 1")
-        sample = sample.require_solved(
-            fit.solution,
-            _NAME,
-            "Simplify the model.",
-            (x, y, active & responded),
-            explain_separation(_NAME, events, "") if self.family == "binomial" else None,
+        sample, fit = predict_outcome(
+            sample, _NAME, self.y, x, self.family, weights, sample.starting_value, self.solver
         )
         rate = response_rate(sample, r)
         model = OutcomeModel(x.sources, variance=variance)

@@ -8,6 +8,7 @@ from nrjax._chain.links import Link
 from nrjax._data.counterfactual import given_response
 from nrjax._data.design import Indicator, as_indicator, as_name
 from nrjax._data.sample import Sample
+from nrjax._data.volunteers import with_participation
 from nrjax._errors import InputError
 from nrjax._pytree import pytree, static
 from nrjax._steps.response import probability_column, response_rate, unit_response
@@ -22,6 +23,8 @@ def divide_weights(
     """Give nonrespondents zero weight and respondents w / p, and declare the response model."""
     adjusted = sample.weights * r / jnp.where(responded, probability, 1)
     sample = sample.with_response(indicator, responded, probability, weighting=True)
+    if (volunteers := sample.layout.volunteers) is not None and volunteers.indicator == indicator:
+        sample = with_participation(sample, probability)
     return sample.with_weights(adjusted)
 
 
@@ -63,7 +66,8 @@ class Reweighting(Link):
             "{rows}, so no respondent stands for them. Merge their class with another. If it is "
             "only unknown for them, make it missing.",
         )
-        sample = warn_of_extremes(sample, step, responded, probability)
+        if (volunteers := sample.layout.volunteers) is None or volunteers.indicator != indicator:
+            sample = warn_of_extremes(sample, step, responded, probability)
         return divide_weights(sample, indicator, responded, r, probability).record(
             "reweight",
             response_rate=response_rate(sample, r),

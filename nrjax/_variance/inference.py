@@ -192,6 +192,8 @@ def _degrees_of_freedom(fit: Fit, count: int) -> Array:
         return domain_degrees_of_freedom(layout, domains)[np.array(fit.domain_of)]
 
     df = among(None)
+    if layout.volunteers is not None:  # the answers are another sample's, and need no domain
+        return df
     for response in imputations_behind(log, log.used):
         answered = among(response.eligible & response.responded)
         df = jnp.where(jnp.any(response.absent), jnp.minimum(df, jnp.maximum(answered, 1)), df)

@@ -48,11 +48,12 @@ def response_covariance(sample: Sample, gradients: dict[str, Array]) -> Array | 
     items: list[_Item] = []
     for response in sample.log.responses:
         responded = response.responded
-        effect = jnp.where(responded[:, None], gradients[shift_of(response.indicator)], 0)
+        donors = response.eligible if response.all_donate else responded
+        effect = jnp.where(donors[:, None], gradients[shift_of(response.indicator)], 0)
         probability = jnp.where(responded, jnp.clip(response.probability, 0, 1), 1)
         if response.weights_before is None:
             own = gradients[own_value(indicator_name(response.indicator))]
-            as_donor = effect - jnp.where(responded[:, None], own, 0)
+            as_donor = effect - jnp.where(donors[:, None], own, 0)
             share = kept if response.kept is None else kept * response.kept
             response = replace(response, probability=probability)
             items.append(_Item(response, effect, as_donor, share, share, jnp.array(True)))

@@ -9,16 +9,15 @@ from jax.test_util import check_grads
 import nrjax as nr
 
 ROWS = 400
+IN_CI = [pytest.mark.thorough, pytest.mark.newest]
+CASES = [
+    pytest.param(name, order, marks=IN_CI if quick else pytest.mark.slow)
+    for name in catalogue.CHAINS
+    for order, quick in ((1, name not in catalogue.LARGE), (2, False))
+]
 
 
-@pytest.mark.parametrize("name", catalogue.CHAINS)
-@pytest.mark.parametrize(
-    "order",
-    [
-        pytest.param(1, marks=[pytest.mark.thorough, pytest.mark.newest]),
-        pytest.param(2, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize(("name", "order"), CASES)
 def test_check_grads_with_respect_to_weights_and_data(name, order):
     frame, estimator = catalogue.survey(ROWS), catalogue.chain(name, ROWS)
     read = nr.prepare(estimator, frame, catalogue.DESIGN).columns.data

@@ -15,6 +15,7 @@ from nrjax._data.containers import Keyed
 from nrjax._data.design import Indicator, Names, as_indicator, as_names
 from nrjax._data.record import Balance, Coefficients
 from nrjax._data.sample import Sample
+from nrjax._data.volunteers import of_population
 from nrjax._errors import InputError
 from nrjax._models.basis import Basis
 from nrjax._models.cells import Cells, collapse
@@ -184,7 +185,8 @@ class Calibration(LinearWeighting):
     def _full_weights(self, sample: Sample) -> Array:
         """The weights of respondents and nonrespondents, from before any step removed those."""
         earlier = sample.log.weighted_for(self.responded)
-        return jnp.asarray(sample.weights if earlier is None else earlier.weights_before)
+        weights = sample.weights if earlier is None else earlier.weights_before
+        return of_population(sample, jnp.asarray(weights))
 
 
 def _unit_of_totals(estimated_size: Array, size: Array) -> Array:

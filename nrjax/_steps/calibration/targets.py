@@ -65,7 +65,7 @@ def gather_targets(
         intercept = Margin("size", Block(), ("size",), total)
 
     terms = [term for term in sample_terms if term != "1"]
-    sample, blocks = margins_of(sample, terms, "calibrate", full_weights != 0)
+    sample, blocks = margins_of(sample, terms, "calibrate", (full_weights != 0) | respondents)
     if len(terms) < len(sample_terms):
         blocks = [("size", Block(), ("size",)), *blocks]
     estimated = [Margin(*part, part[1].total(full_weights)) for part in blocks]

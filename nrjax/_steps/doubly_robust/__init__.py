@@ -1,0 +1,1 @@
+"""Means that hold if either the outcome model or the response model does."""

@@ -1,0 +1,1 @@
+"""Heckman's selection model."""

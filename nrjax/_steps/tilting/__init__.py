@@ -1,0 +1,1 @@
+"""Exponential tilting of the respondents' distribution."""

@@ -1,0 +1,1 @@
+"""Inference from a nonprobability sample, by way of a reference survey or known totals."""

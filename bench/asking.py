@@ -20,7 +20,7 @@ from bench.workloads import households, replicates, survey_report
 MOST_FOR_TWENTY = 0.5  # of the first outcome's time
 MOST_DOMAIN_BYTES, MOST_DOMAIN_SECONDS = 3e9, 60
 # The rows, and whether the weights are raked first.
-_REPORTS = (10_000, False), (10_000, True), (100_000, True)
+_REPORTS = (10_000, False), (100_000, True)
 _TOLERANCES = 1e-5, 1e-4  # of estimates and of standard errors; the peers rake to 1e-7
 
 

@@ -9,13 +9,13 @@ from nrjax._pytree import PyTree, pytree, static
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Equations:
+class ClosureCode:
     """Known by what they compute, so that the programs which call them can be found again."""
 
     traced: Traced
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Equations) and repr(other) == repr(self)
+        return isinstance(other, ClosureCode) and repr(other) == repr(self)
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -29,13 +29,13 @@ class Closure:
     """A function, with the arrays that it closes over as its leaves."""
 
     constants: list[Any]
-    equations: _Equations = static()
+    equations: ClosureCode = static()
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], *args: PyTree) -> "Closure":
         """`function`, for arguments like `args`."""
         traced = Traced.of(function, *args)
-        return cls(traced.constants, _Equations(Traced.of(traced.given, traced.constants, *args)))
+        return cls(traced.constants, ClosureCode(Traced.of(traced.given, traced.constants, *args)))
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self.equations.traced(self.constants, *args)

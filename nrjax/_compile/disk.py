@@ -22,6 +22,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from nrjax._compile.closure import ClosureCode
+
 _PACKAGE = Path(__file__).parents[1]
 _IMPORTED_AT = time.time()
 _DEPENDENCIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic", "optax", "chex")
@@ -131,6 +133,8 @@ class _Namer(_Writer):
         self.fast = True
 
     def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, ClosureCode):
+            return repr(value)
         # The order of a set changes from process to process.
         return sorted(map(self.dumps, value)) if isinstance(value, frozenset) else None
 

@@ -21,6 +21,11 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+def is_large(shape: tuple[int, ...]) -> bool:
+    """Whether an array of doubles is worth doing without: work on it makes several of its size."""
+    return 8 * math.prod(shape) > memory_limit() / 16
+
+
 def require_memory(shape: tuple[int, ...], what: str, remedy: str) -> None:
     """Refuse an array of doubles that is larger than the limit."""
     needed = 8 * math.prod(shape)

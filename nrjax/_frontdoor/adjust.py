@@ -10,7 +10,7 @@ import numpy as np
 
 from nrjax._chain.chain import Chain, chain
 from nrjax._chain.fit import Estimator, Fit, Step
-from nrjax._chain.user import holds_user_link
+from nrjax._chain.user import holds_user_code, holds_user_link
 from nrjax._data.check import Check
 from nrjax._data.design import Design
 from nrjax._data.log import Log
@@ -58,6 +58,7 @@ class Survey:
     warnings: tuple[str, ...]
     _links: tuple[Any, ...]
     _kept: Kept | None
+    _occasion: object
     _variance: Variance
     _sample: Sample
     _table: Table
@@ -74,7 +75,7 @@ class Survey:
         later = chain(as_estimator(estimand))
         estimator = Chain(self._links + later.links)
         if self._kept is not None and not holds_user_link(later):
-            estimator = Resumed(estimator.links, len(self._links), self._kept)
+            estimator = Resumed(estimator.links, len(self._links), self._kept, self._occasion)
         with computing_in(self.weights.dtype):
             result, checks = answer(estimator, self._variance, self._read_for(estimator), deff)
         return finish(result, warn_of(checks, issued=self.warnings))
@@ -139,6 +140,7 @@ def adjust(
         warn_of(checks),
         links.links,
         kept if kept is not None and kept.changes.suit_other_columns else None,
+        object() if holds_user_code(links) else None,
         variance,
         replace(sample, log=Log()),
         table,

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import jax
 
-from nrjax._chain.user import holds_user_code
 from nrjax._data.columns import Columns
 from nrjax._data.sample import Sample
 from nrjax._errors import NrjaxError
@@ -36,7 +35,7 @@ class Aliases:
         Elsewhere, as in a formula, there is no telling a name from other text.
         """
         tree = estimator, beside
-        if holds_user_code(tree):
+        if compiler.may_change(tree):
             return cls({})
         named: list[str] = []
 

@@ -11,6 +11,7 @@ from nrjax._chain.user import holds_user_code
 from nrjax._data.limits import available_cores, memory_limit
 from nrjax._errors import InputError
 from nrjax._pytree import PyTree
+from nrjax._variance.kept import Resumed
 
 T = TypeVar("T")
 
@@ -26,7 +27,7 @@ def compiled(function: Callable[..., T], *args: PyTree, quick: bool = False) -> 
     """
     rows = max((extent for leaf in jax.tree.leaves(args) for extent in np.shape(leaf)), default=0)
     tuning = _compile.Tuning.for_one_call(rows, precision(), quick=quick, workers=_workers)
-    key = None if holds_user_code(args) else (function, _compile.signature(args))
+    key = None if may_change(args) else (function, _compile.signature(args))
     return _compile.compiled(function, args, tuning, key=key)
 
 
@@ -42,6 +43,15 @@ def run(function: Callable[..., T], *args: PyTree, quick: bool = False) -> T:
             "replicates at a time, or lower NRJAX_MEMORY_GB, so that the work is done in smaller "
             "parts."
         ) from None
+
+
+def may_change(tree: PyTree) -> bool:
+    """Whether `tree` holds a user's function, other than in steps that are solved already."""
+
+    def unsolved(node: Any) -> Any:
+        return node.links[node.solved :] if isinstance(node, Resumed) else node
+
+    return holds_user_code(jax.tree.map(unsolved, tree, is_leaf=lambda n: isinstance(n, Resumed)))
 
 
 def precision() -> Any:

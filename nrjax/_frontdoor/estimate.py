@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from nrjax._chain.fit import Estimator
-from nrjax._chain.user import adopt, holds_user_code
+from nrjax._chain.user import adopt
 from nrjax._compile import lasting, signature
 from nrjax._data.check import Check
 from nrjax._data.columns import Columns
@@ -174,7 +174,7 @@ def with_columns_read(
     aliases = Aliases.of(estimator, table.names)
     key = "read", signature(aliases.hidden(estimator)), table.names
     read = lasting(
-        None if holds_user_code(estimator) else key,
+        None if compiler.may_change(estimator) else key,
         lambda: [tuple(map(aliases.placeholder, part)) for part in table.read_by(trace)],
     )
     names, coded = aliases.restored(read)

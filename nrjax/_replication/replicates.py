@@ -15,7 +15,7 @@ from nrjax._data.check import Check
 from nrjax._data.design_variance import weighted_squares
 from nrjax._data.factor import Factor
 from nrjax._data.layout import Layout
-from nrjax._data.limits import require_memory
+from nrjax._data.limits import is_large, require_memory
 from nrjax._data.reuse import anchored
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, require_choice
@@ -26,7 +26,7 @@ from nrjax._replication.held import with_imputation_held
 from nrjax._replication.keeping import keep_replicates
 from nrjax._replication.response import omission, response_term
 from nrjax._variance.derivative import keep_derivative
-from nrjax._variance.inference import Inference, Variance, conclude, lost_in_replicates
+from nrjax._variance.inference import Inference, Needs, Variance, conclude, lost_in_replicates
 from nrjax._variance.kept import Kept, at_rest, in_replicate
 
 
@@ -66,6 +66,10 @@ class BoundScheme(Variance):
     deletes_one: bool = static(default=False)
     response: str | None = static(default="fixed")
     fraction: AnyArray | None = None
+    needs: Needs = static(default="cov")
+
+    def needing(self, needs: Needs) -> "BoundScheme":
+        return replace(self, needs=needs)
 
     def passes(self, rows: int) -> int:
         return len(self.scales) + 1
@@ -84,7 +88,7 @@ class BoundScheme(Variance):
         statistics, failure = self.map(redo, sample, fit.sample, defined.size)
         deviations = self._deviations(jnp.where(defined[None], statistics - fit.statistic[None], 0))
         lost, faults = lost_in_replicates(fit, statistics)
-        covariance = weighted_squares(deviations, self.scales)
+        covariance = self._covariance(deviations)
         if self.fraction is not None and self._loses_response(fit.sample):
             if self.response == "random":
                 covariance += response_term(estimator, sample, self.fraction)
@@ -155,6 +159,14 @@ class BoundScheme(Variance):
         inside = ~fit.domains.missing & ~contrasts.missing
         met = met.at[fit.domains.codes, contrasts.codes].max(inside)
         return jnp.maximum(met.sum(axis=1), 1)[jnp.array(fit.domain_of)]
+
+    def _covariance(self, deviations: Array) -> Array:
+        """The matrix or, if that is very large and need not be made, its diagonal."""
+        count = deviations.shape[1]
+        if self.needs == "se" and self.response != "random" and is_large((count, count)):
+            return jnp.asarray(self.scales, deviations.dtype) @ deviations**2
+        require_memory((count, count), "The covariance", "Ask for fewer domains")
+        return weighted_squares(deviations, self.scales)
 
     def _deviations(self, changes: Array) -> Array:
         if self.center == "complement":

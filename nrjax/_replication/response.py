@@ -41,14 +41,16 @@ def response_term(estimator: Estimator, sample: Sample, fraction: AnyArray) -> A
 def omission(
     estimator: Estimator, sample: Sample, fit: Fit, fraction: AnyArray, covariance: Array
 ) -> Check:
-    """The warning that the response term would add notably to `covariance`."""
+    """The warning that the response term would add notably to `covariance`, or its diagonal."""
+    variances = jnp.diag(covariance) if covariance.ndim == 2 else covariance
     if holds_user_code(estimator) or sample.rows * len(covariance) > _MOST_DERIVATIVES:
         # Replication asks no derivative of a user's function, so the rates must do.
         share = jnp.broadcast_to(_share_by_rates(fit.sample, fraction), len(covariance))
     else:
-        omitted = jnp.diag(jnp.zeros_like(covariance) + response_term(estimator, sample, fraction))
+        term = response_term(estimator, sample, fraction)
+        omitted = jnp.diag(jnp.zeros(2 * variances.shape, variances.dtype) + term)
         rounding = jnp.finfo(omitted.dtype).eps * fit.statistic**2
-        share = divide(omitted, omitted + jnp.diag(covariance) + rounding)
+        share = divide(omitted, omitted + variances + rounding)
     message = (
         "The fpc takes the variance of random response out of the replicates too, which here is "
         f"over {_NOTABLE_SHARE:.0%} of the variance of {{levels}}. Give the method "

@@ -9,6 +9,7 @@ from jax import Array
 from nrjax._chain.chain import Chain, apply
 from nrjax._chain.fit import Estimator, Fit
 from nrjax._chain.links import Composite
+from nrjax._data.limits import require_memory
 from nrjax._data.scale import people_per_weight
 from nrjax._errors import InputError
 from nrjax._numerics import cancels
@@ -23,6 +24,7 @@ def simple_random_variance(estimator: Estimator, fit: Fit) -> Array:
     final = jax.lax.stop_gradient(fit.sample.unfolded or fit.sample)
     final = replace(final, log=replace(final.log, checks=()))
     weights = jnp.asarray(final.weights)
+    require_memory((final.rows, fit.statistic.size), "The design effects", "Ask for fewer domains")
     slopes = jax.jacrev(lambda w: apply(estimand, final.with_weights(w)).statistic)(weights)
     inside = jnp.broadcast_to(final.active, slopes.shape)
     count = final.rows // final.data_rows

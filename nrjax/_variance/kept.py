@@ -109,10 +109,12 @@ class Resumed(Chain):
     """A chain whose first links are `solved` already, for the one sample that it will be given.
 
     The later links must not read the numbers in the earlier ones' records, which never move.
+    A user's function may do something else another time, so steps with one have an `occasion`.
     """
 
     solved: int = static()
     kept: Kept
+    occasion: object = static()
 
     def given(self, changes: Callable[[Sample], Changes | None]) -> Chain:
         """The chain with a stand-in for the solved links. They still run where it gives None."""

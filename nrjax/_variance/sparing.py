@@ -11,13 +11,13 @@ from jax import Array, lax
 from nrjax._compile import parallel_map
 from nrjax._data.check import Check
 from nrjax._data.design_variance import design_covariance
-from nrjax._data.limits import memory_limit
+from nrjax._data.limits import is_large, memory_limit
 from nrjax._variance.derivative import Derivative, Probes
 from nrjax._variance.inference import Needs
 from nrjax._variance.many_domains import ManyDomains, ResponseTerm
 
-# Of the memory limit. The variance formula makes several arrays as large as the influence values.
-_SHARE_FOR_DOMAINS, _SHARE_FOR_ONE_BATCH, _SHARE_FOR_A_BATCH = 1 / 16, 1 / 4, 1 / 32
+# Of the memory limit: the influence values that are made at once, and beyond that in each batch.
+_SHARE_FOR_ONE_BATCH, _SHARE_FOR_A_BATCH = 1 / 4, 1 / 32
 
 
 class Dispersion(NamedTuple):
@@ -39,9 +39,10 @@ def dispersion_of(derivative: Derivative, response: ResponseTerm, needs: Needs) 
         gradients = derivative.gradients()
         return Dispersion(formula(gradients, fit.inside), gradients[0])
 
-    share = 8 * fit.sample.copied_rows * fit.statistic.size / memory_limit()
-    if needs == "influence" or share <= _SHARE_FOR_DOMAINS:
+    rows, count = fit.sample.copied_rows, fit.statistic.size
+    if needs == "influence" or not is_large((rows, count)):
         return whole()
+    share = 8 * rows * count / memory_limit()
     parts = ManyDomains.of(derivative, response)
     if parts is None:
         if needs == "cov" or share <= _SHARE_FOR_ONE_BATCH:
@@ -62,9 +63,8 @@ def _in_batches(derivative: Derivative, formula: Callable[[Probes, Array | None]
     """The variances, from the influence values of a few numbers at a time."""
     fit = derivative.fit
     count, dtype = fit.statistic.size, fit.statistic.dtype
-    batches = -(
-        -count // max(int(_SHARE_FOR_A_BATCH * memory_limit() / 8 / fit.sample.copied_rows), 1)
-    )
+    widest = max(int(_SHARE_FOR_A_BATCH * memory_limit() / 8 / fit.sample.copied_rows), 1)
+    batches = -(-count // widest)
     size = -(-count // batches)
 
     def variances(numbers: Array) -> Array:
@@ -80,7 +80,7 @@ def _in_batches(derivative: Derivative, formula: Callable[[Probes, Array | None]
 
 
 _NO_COVARIANCE = (
-    "With a lonely PSU, or a step that mixes the rows' weights, the covariance of so many domains "
-    "needs all the influence values, which are beyond the memory limit. Ask for fewer domains, or "
-    "raise the limit with NRJAX_MEMORY_GB."
+    "With a lonely PSU, response by whole clusters, or a step that mixes the rows' weights, the "
+    "covariance of so many domains needs all the influence values, which are beyond the memory "
+    "limit. Ask for fewer domains, or raise the limit with NRJAX_MEMORY_GB."
 )

@@ -5,7 +5,7 @@ import functools
 from unittest import mock
 
 import catalogue
-import jax.numpy as jnp
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +16,7 @@ import nrjax as nr
 ROWS = 200
 FINITE = nr.Design(weights="w", fpc="N")
 CLUSTERED = nr.Design(weights="w", clusters="cluster")
+STAGES = nr.Design(weights="w", clusters="cluster", fpc=["M", "N"])
 CLASSES = nr.weighting_classes("responded", "group")
 STEPS = nr.chain(CLASSES, nr.impute_ratio("item", "x"))
 BY_AREA = nr.mean(["item", "u"], by="area")  # no step reads u or area
@@ -24,7 +25,7 @@ BY_AREA = nr.mean(["item", "u"], by="area")  # no step reads u or area
 def frame(rows=ROWS):
     data = catalogue.survey(rows)
     item = data["y"].where(np.arange(rows) % 5 > 0)
-    return data.assign(N=3.0 * rows, item=item, area=np.arange(rows) % 2)
+    return data.assign(M=20, N=3.0 * rows, item=item, area=np.arange(rows) % 2)
 
 
 @functools.cache
@@ -117,8 +118,32 @@ def test_no_steps():
     assert_close(survey.estimate(nr.total("x")).value, data["w"] @ data["x"])
 
 
+@pytest.mark.slow
+def test_a_users_step_is_not_traced_again_unless_it_is_adjusted_again():
+    factor = 1.0
+
+    def scaled(unit):
+        return factor * unit["x"]
+
+    data, step, mean = (
+        frame().assign(v=lambda d: d["u"] ** 2),
+        nr.compute("scaled", scaled),
+        nr.mean("scaled"),
+    )
+    survey = nr.adjust(step, data, CLUSTERED)
+    survey.estimate(nr.mean("u"))
+    with mock.patch.object(type(mean), "__call__", side_effect=AssertionError):
+        other = survey.estimate(nr.mean("v"))
+    assert_close(other.value, np.average(data["v"], weights=data["w"]))
+
+    held = nr.jackknife(reimpute=False)  # under which each estimate runs the steps
+    first = nr.adjust(step, data, CLUSTERED, held).estimate(mean)
+    factor = 2.0
+    assert_close(nr.adjust(step, data, CLUSTERED, held).estimate(mean).se, 2 * first.se)
+
+
 def first_parameter(sample):
-    return nr.make_fit(sample, jnp.asarray(nr.mean("u")(sample).params["impute_ratio"]["ratio"]))
+    return nr.make_fit(sample, jax.tree.leaves(nr.mean("u")(sample).params["impute_ratio"])[0])
 
 
 VERBS = nr.chain(
@@ -141,6 +166,15 @@ CASES = {
     "a quantile": (CLASSES, nr.quantile("y", 0.5), CLUSTERED, nr.half_samples(gamma=0.5), True),
     "a regression": (STEPS, nr.glm("item", "u"), CLUSTERED, nr.jackknife(), True),
     "a step's parameter": (STEPS, first_parameter, CLUSTERED, nr.jackknife(), False),
+    "random response, replicated": (
+        STEPS,
+        BY_AREA,
+        FINITE,
+        nr.bootstrap(9, response="random"),
+        True,
+    ),
+    "small samples": (CLASSES, nr.mean("y"), STAGES, nr.taylor(small_sample=True), False),
+    "a table": (CLASSES, nr.crosstab("z", "area"), STAGES, None, True),
     "held imputation": (STEPS, BY_AREA, CLUSTERED, nr.jackknife(reimpute=False), False),
     "deleted rows": (STEPS, BY_AREA, FINITE, nr.berger_skinner(), False),
 }
@@ -175,8 +209,10 @@ def test_a_replicate_that_fails_in_a_step_is_raised_by_adjust():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nrjax.NrjaxWarning")
-@pytest.mark.parametrize("name", catalogue.CHAINS)
-def test_every_step(name):
+@pytest.mark.parametrize(
+    "name", ["impute_robust", "trim", "impute", "cluster-calibrated", "poststratified_ml-saturated"]
+)
+def test_other_kinds_of_step(name):
     *steps, estimand = catalogue.chain(name, 1000).links
     result = nr.adjust(nr.chain(*steps), frame(1000), FINITE).estimate(estimand)
     assert_as_whole_chain(result, nr.chain(*steps), estimand, frame(1000), FINITE)

@@ -95,7 +95,7 @@ def test_message(case):
 def test_a_request_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setenv("NRJAX_MEMORY_GB", "0.0001")
     with pytest.raises(nr.InputError, match=r"limit is 0\.0001 GB.*NRJAX_MEMORY_GB"):
-        nr.estimate(nr.mean("u", by="w"), FRAME)
+        nr.estimate(nr.mean("u", by="w"), FRAME, deff=True)
 
 
 @pytest.mark.parametrize(

@@ -122,6 +122,16 @@ def test_each_domain_counts_its_own_psus_and_strata(table, monkeypatch):
     np.testing.assert_array_equal(df, [*(met["cluster"] - met["stratum"]), 0])
 
 
+@pytest.mark.slow
+def test_replicates_give_the_covariance_when_it_is_read():
+    with limit(1):
+        result = nr.estimate(nr.mean("x", by="area"), frame(), STRATIFIED, nr.jackknife())
+        assert result._cov is None and result.influence is None
+        deviations = result.replicates - result.value
+        assert_close(result.cov, 0.9 * deviations.T @ deviations, atol=1e-14)
+    assert_close(result.se**2, np.diag(result.cov))
+
+
 def test_running_out_of_memory_is_put_into_words():
     with pytest.raises(nr.InputError, match=r"too little memory.*fewer domains"):
         compiler.run(lambda x: jnp.broadcast_to(x, 2**52), np.ones(()))
@@ -152,6 +162,16 @@ CASES = {
     ),
     "a lonely PSU": (nr.chain(RAKING, OF_X), LONELY, False),
     "mixed rows": (nr.chain(running_mean, OF_X), STRATIFIED, False),
+    "response by cluster": (
+        nr.chain(nr.weighting_classes("cluster_responded", "group"), OF_X),
+        DESIGNS["two stages"],
+        False,
+    ),
+    "two items": (
+        nr.chain(nr.impute_mean("y"), nr.impute_mean("item"), nr.ratio("y", "item", by="area")),
+        DESIGNS["rows"],
+        True,
+    ),
     "two phases": (OF_X, nr.Design(weights="w", phase2="responded"), False),
     "derive": (nr.derive(jnp.diff, OF_X), STRATIFIED, False),
 }
@@ -163,6 +183,8 @@ CASES = {
 def test_any_chain_and_design(case):
     estimator, design, short = CASES[case]
     data = frame().assign(lonely=lambda d: d["cluster"].clip(0, 5) // 5 + (d["cluster"] == 9))
+    data["cluster_responded"] = data["cluster"] % 4 > 0
+    data["item"] = data["x"].where(data["u"] < 1)
     data["first"] = 1.0 * (data["area"] == 0)
     whole = nr.estimate(estimator, data, design)
     with limit(2), without_batches() if short else contextlib.nullcontext():

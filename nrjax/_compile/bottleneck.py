@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Var
 
-from nrjax._compile.jaxprs import Closed, body_of, evaluate, size, variables, with_body
+from nrjax._compile.jaxprs import Closed, body_of, evaluate, shape_of, size, variables, with_body
 from nrjax._compile.rewrites.flattening import flattened
 from nrjax._compile.traced import Traced
 from nrjax._pytree import PyTree
@@ -51,7 +51,7 @@ class Severed:
         body = body.replace(
             invars=[*body.invars, *made], outvars=[*body.outvars, *made.values()], eqns=equations
         )
-        shapes = tuple(variable.aval.shape for variable in made)
+        shapes = tuple(shape_of(variable.aval).shape for variable in made)
         return cls(with_body(closed, body), traced.output, zero, shapes)
 
     @property

@@ -127,7 +127,7 @@ def adjust(
     with computing_in(dtype):
         table = Table(_snapshot(data), design)
         sample, variance = load_table(links, table, design, as_variance(variance), dtype)
-        weights, kept, checks = sample.weights, None, list(sample.log.checks)
+        weights, kept, checks = np.array(sample.weights), None, list(sample.log.checks)
         if steps is not None:
             arguments = links, variance, sample
             quick = is_little_work(sample, variance)

@@ -206,7 +206,7 @@ def _of_one_column(formula: Callable[[Probes], Array | float]) -> Callable[[Prob
 
 def _row_products(left: Probes, right: Probes) -> Array:
     """Each row's sum of products, over the probes."""
-    return sum(jax.tree.leaves(jax.tree.map(jnp.multiply, left, right)))
+    return jax.tree.reduce(jnp.add, jax.tree.map(jnp.multiply, left, right))
 
 
 def _is_rounding(variances: Array, magnitude: Array) -> Array:

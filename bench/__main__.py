@@ -10,7 +10,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from bench import asking, coverage, growth, measure, race, waiting
+from bench import asking, coverage, growth, measure, race, waiting, wide
 from bench.report import Options
 from bench.workloads import calibration, cluster, likelihood, raking, replicates, robust
 
@@ -32,6 +32,7 @@ PROBES = {
     "report": asking.report,
     "adjust": asking.further_outcomes,
     "domains": asking.many_domains,
+    "wide": wide.logistic_regression,
     "growth": growth.by_rows,
     "ragged-clusters": growth.ragged_clusters,
     "bootstrap-memory": growth.bootstrap_memory,

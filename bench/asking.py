@@ -1,20 +1,18 @@
 """Many questions of one survey: a whole report, further outcomes, and thousands of domains."""
 
-import resource
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bench import measure, peers
 from bench.contestants import own_usage
+from bench.measure import Timed, timed
 from bench.race import DisagreementError
-from bench.report import Options, duration, figure, megabytes, progress, table, verdict
+from bench.report import Options, figure, megabytes, progress, table, verdict
 from bench.workloads import households, replicates, survey_report
 
 MOST_FOR_TWENTY = 0.5  # of the first outcome's time
@@ -24,36 +22,16 @@ _REPORTS = (10_000, False), (100_000, True)
 _TOLERANCES = 1e-5, 1e-4  # of estimates and of standard errors; the peers rake to 1e-7
 
 
-class _Timed(NamedTuple):
-    wall: float
-    cpu: float
-    result: Any
-
-    def __str__(self) -> str:
-        return f"{duration(self.wall)} ({duration(self.cpu)})"
-
-
-def _timed(work: Callable[[], Any]) -> _Timed:
-    """The CPU time includes that of the processes which `work` waits for."""
-
-    def cpu() -> float:
-        return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
-    wall, before = time.perf_counter(), cpu()
-    result = work()
-    return _Timed(time.perf_counter() - wall, cpu() - before, result)
-
-
-def _reports(folder: str, raked: bool, options: Options) -> dict[str, _Timed]:
-    def python(name: str, cache: str | None = None) -> _Timed:
+def _reports(folder: str, raked: bool, options: Options) -> dict[str, Timed]:
+    def python(name: str, cache: str | None = None) -> Timed:
         code = f"from {survey_report.__name__} import {name}; {name}({folder!r}, {raked})"
-        return _timed(partial(measure.python, "-c", code, cache=cache))
+        return timed(partial(measure.python, "-c", code, cache=cache))
 
     with tempfile.TemporaryDirectory() as cache:
         runs = {name: python("with_nrjax", cache) for name in ("nrjax", "nrjax, cached")}
     if not options.alone and not peers.missing_survey():
         command = ["Rscript", measure.ROOT / "bench/peers/report.R", folder, str(raked)]
-        runs["R survey"] = _timed(partial(subprocess.check_output, command))
+        runs["R survey"] = timed(partial(subprocess.check_output, command))
     if not options.alone and not peers.missing_package("svy")():
         runs["svy"] = python("with_svy")
     return runs
@@ -86,7 +64,7 @@ def report(options: Options) -> str:
     return table(title, ["Rows", "Weights", *names], lines)
 
 
-def _outcomes(rows: int, replicated: bool) -> tuple[_Timed, _Timed]:
+def _outcomes(rows: int, replicated: bool) -> tuple[Timed, Timed]:
     import nrjax as nr
 
     data, rng = replicates.with_replicate_weights(rows), np.random.default_rng(2)
@@ -103,8 +81,8 @@ def _outcomes(rows: int, replicated: bool) -> tuple[_Timed, _Timed]:
             survey.estimate(nr.mean(name, by="margin3"))
         return survey
 
-    start = _timed(lambda: ask(nr.adjust(households.steps(data), data, design, variance), [first]))
-    rest = _timed(lambda: ask(start.result, others))
+    start = timed(lambda: ask(nr.adjust(households.steps(data), data, design, variance), [first]))
+    rest = timed(lambda: ask(start.result, others))
     return start._replace(result=None), rest._replace(result=None)
 
 
@@ -121,7 +99,7 @@ def further_outcomes(options: Options) -> str:
     return table(title, [*header, f"Below {MOST_FOR_TWENTY}"], lines)
 
 
-def _domain_means(rows: int, domains: int, resamples: int) -> tuple[_Timed, float]:
+def _domain_means(rows: int, domains: int, resamples: int) -> tuple[Timed, float]:
     """The first call and the peak. One domain is then estimated by itself, as a check."""
     import nrjax as nr
 
@@ -135,10 +113,10 @@ def _domain_means(rows: int, domains: int, resamples: int) -> tuple[_Timed, floa
         result = nr.estimate(nr.chain(raking, nr.mean("y", **scope)), *filter(None, arguments))
         return np.ravel(result.value)[0], np.ravel(result.se)[0]
 
-    timed, peak = _timed(partial(estimate, by="area")), own_usage()[1]
-    if not resamples and not np.allclose(timed.result, alone := estimate(where="first"), 1e-9, 0):
-        raise DisagreementError(f"A domain has {timed.result} in the table, and {alone} by itself.")
-    return timed, peak
+    first, peak = timed(partial(estimate, by="area")), own_usage()[1]
+    if not resamples and not np.allclose(first.result, alone := estimate(where="first"), 1e-9, 0):
+        raise DisagreementError(f"A domain has {first.result} in the table, and {alone} by itself.")
+    return first, peak
 
 
 def many_domains(options: Options) -> str:
@@ -146,9 +124,9 @@ def many_domains(options: Options) -> str:
     rows, domains, lines = options.shrink(3_000_000), 3000, []
     for resamples, name in (0, "Taylor"), (20, "Bootstrap, 20 replicates"):
         progress(f"domains: {name}")
-        timed, peak = measure.in_new_process(partial(_domain_means, rows, domains, resamples))
-        within = timed.wall < MOST_DOMAIN_SECONDS and peak < MOST_DOMAIN_BYTES
-        lines.append([name, str(timed), megabytes(peak), verdict(within)])
+        first, peak = measure.in_new_process(partial(_domain_means, rows, domains, resamples))
+        within = first.wall < MOST_DOMAIN_SECONDS and peak < MOST_DOMAIN_BYTES
+        lines.append([name, str(first), megabytes(peak), verdict(within)])
     limits = f"Within {MOST_DOMAIN_SECONDS} s and {megabytes(MOST_DOMAIN_BYTES)}"
     title = f"{domains:,} domain means on {rows:,} rows in 2,000 PSUs, after raking on 50 totals"
     return table(title, ["Variance", "First call (CPU)", "Peak", limits], lines)

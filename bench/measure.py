@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import resource
 import subprocess
 import sys
 import time
@@ -10,11 +11,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bench.contestants import Answer, Columns, Program
+from bench.report import duration
 
 ROOT = Path(__file__).resolve().parent.parent
 CAN_PIN = hasattr(os, "sched_setaffinity")
@@ -45,6 +47,26 @@ class Timing:
     @property
     def wall(self) -> float:
         return self.walls.min()
+
+
+class Timed(NamedTuple):
+    wall: float
+    cpu: float
+    result: Any
+
+    def __str__(self) -> str:
+        return f"{duration(self.wall)} ({duration(self.cpu)})"
+
+
+def timed(work: Callable[[], Any]) -> Timed:
+    """The CPU time includes that of the processes which `work` waits for."""
+
+    def cpu() -> float:
+        return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+    wall, before = time.perf_counter(), cpu()
+    result = work()
+    return Timed(time.perf_counter() - wall, cpu() - before, result)
 
 
 def answer(load: Callable[[Columns], Program], data: Callable[[int], Columns], rows: int) -> Answer:

@@ -18,7 +18,8 @@ from nrjax._data.arrays import as_labels, as_matrix, as_number, as_numbers, as_s
 from nrjax._data.factor import Factor
 from nrjax._data.shapes import require_filled, require_one_or_each
 from nrjax._errors import InputError
-from nrjax._models.covariates import Block, Covariates
+from nrjax._models.blocks import Block
+from nrjax._models.covariates import Covariates
 from nrjax._steps.calibration import equations as _calibration
 from nrjax._steps.calibration.distances import Distance, DistanceName
 from nrjax._steps.cluster import equations as _cluster

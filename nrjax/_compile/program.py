@@ -98,9 +98,11 @@ def compiled(
     shardings = _Shardings.of(spread, args, traced) if spread else None
     identity = "code", traced.fingerprint, tuning, shardings
 
+    lower = functools.partial(_lowered, shardings, lasts)
+
     def build() -> _Code:
         _make_room()
-        code = _built(traced, tuning, functools.partial(_lowered, shardings, lasts))
+        code = _built(traced, tuning.for_arrays_of(traced.widest), lower)
         name = getattr(function, "__name__", "a program")
         _LOG.info("Compiled %s. Tuning: %s.", name, ", ".join(sorted(code.techniques)) or "none")
         return code

@@ -30,6 +30,8 @@ _LONGEST_PLAIN_SUM = {"float32": 2**12, "float64": 2**24}
 _HOISTS = "while-loop-invariant-code-motion"
 # In a simulation, longer arrays cost more to read back from memory than to work out again.
 _MOST_PLANNED_ROWS = 2**15
+# Few rows are still much work if each has many covariates or statistics.
+_WIDEST_UNOPTIMISED = 2**21
 
 
 def why_untuned(platform: str) -> str | None:
@@ -75,6 +77,10 @@ class Tuning:
         plain = _has_plain_sums(rows, dtype)
         chosen = _allowed(jax.default_backend(), [] if quick else ["threads"])
         return cls(chosen, (_SUMS_IN_A_TREE,) * plain, quick, workers=workers)
+
+    def for_arrays_of(self, widest: int) -> "Tuning":
+        """Once the elements in the program's largest array are known."""
+        return replace(self, quick=self.quick and widest <= _WIDEST_UNOPTIMISED)
 
     def for_a_thread(self) -> "Tuning":
         """For a piece of a shared loop, which leaves the other cores to the other threads."""

@@ -35,7 +35,7 @@ def unidentified(
     absent = domains.each(lambda rows, _: lacks_a_level(x, rows))
     unsound = jnp.all(domains.empty | (aliased.any(axis=1) & ~absent))
     undefined = aliased
-    if domains.scope.by or any(block.factor is not None for block in x.blocks):
+    if domains.scope.by or x.categories or any(block.factor is not None for block in x.blocks):
         undefined = lax.cond(
             aliased.any(),
             lambda: domains.each(lambda rows, own: undetermined(x, rows, own, dtype), aliased),

@@ -17,7 +17,8 @@ from nrjax._data.sample import Sample
 from nrjax._errors import InputError
 from nrjax._estimands.domains import Scope, Where
 from nrjax._estimands.model import MeanModel
-from nrjax._models.covariates import Block, Covariates
+from nrjax._models.blocks import Block
+from nrjax._models.covariates import Covariates
 from nrjax._pytree import naming, pytree, static
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from nrjax._data.factor import Factor
-from nrjax._models.covariates import Block, Covariates
+from nrjax._models.blocks import Block
+from nrjax._models.covariates import Covariates
 from nrjax._pytree import AnyArray, pytree
 
 # From this many factors, a few matrix products beat a sum for each pair, if they are not too wide.

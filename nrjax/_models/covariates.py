@@ -1,8 +1,9 @@
 """Model matrices in which categories stay as codes."""
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import field, replace
 from typing import Any
 
@@ -10,51 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nrjax._data.check import Check
 from nrjax._data.columns import Column, reads_as_number
 from nrjax._data.factor import Factor, cross
 from nrjax._data.limits import MAX_PARAMETERS, require_memory
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, listing
 from nrjax._models import formula
-from nrjax._pytree import AnyArray, pytree, static
-
-
-@pytree
-class Block:
-    """Some adjacent columns: `values`, or one indicator per level of `factor`, or their product."""
-
-    factor: Factor | None = None
-    values: AnyArray | None = None
-
-    @property
-    def width(self) -> int:
-        return 1 if self.factor is None else self.factor.size
-
-    def scaled(self, amounts: Array) -> Array:
-        return amounts if self.values is None else amounts * self.values
-
-    def total(self, amounts: Array) -> Array:
-        amounts = self.scaled(amounts)
-        return jnp.sum(amounts, keepdims=True) if self.factor is None else self.factor.sum(amounts)
-
-    def dot(self, coefficients: Array) -> Array:
-        return self.scaled(
-            coefficients[0] if self.factor is None else self.factor.expand(coefficients)
-        )
-
-    def cross_product(self, amounts: Array, other: "Block") -> Array:
-        if self.factor is None:
-            return other.total(self.scaled(amounts))[None, :]
-        if other.factor is None:
-            return self.total(other.scaled(amounts))[:, None]
-        if other.factor is self.factor:
-            return jnp.diag(self.total(other.scaled(amounts)))
-        cells = cross([self.factor, other.factor], labelled=False)
-        return cells.sum(other.scaled(self.scaled(amounts))).reshape(self.width, other.width)
-
+from nrjax._models.blocks import Block, stacked
+from nrjax._pytree import pytree, static
 
 # With more numeric columns than this, one matrix product beats a sum for each pair.
 _MOST_PAIRWISE = 6
+# A model with more terms than this has them in stacks, so that its program does not grow with it.
+# Factors alone may go further, because they can be fitted on cells.
+_MOST_APART, _MOST_FACTORS_APART = 10, 20
 
 
 @pytree
@@ -94,12 +65,12 @@ class Covariates:
 
     def squares(self, amounts: Array) -> Array:
         """The diagonal of X' diag(a) X."""
-        return jnp.concatenate([block.total(block.scaled(amounts)) for block in self.blocks])
+        return jnp.concatenate([block.squares(amounts) for block in self.blocks])
 
     def gram(self, amounts: Array, other: "Covariates | None" = None) -> Array:
         """X' diag(a) Z, where Z is `other` or else X."""
         right = self if other is None else other
-        numeric = sum(block.factor is None for block in self.blocks)
+        numeric = sum(block.factor is None and not block.is_stack for block in self.blocks)
         if numeric > _MOST_PAIRWISE and self.width <= 3 * len(self.blocks):
             return (self.dense(amounts.dtype) * amounts[None, :]) @ right.dense(amounts.dtype).T
         parts: dict[tuple[int, int], Array] = {}
@@ -113,23 +84,14 @@ class Covariates:
         ends = np.cumsum([block.width for block in self.blocks])
         total = jnp.zeros(self.rows, matrix.dtype)
         for (a, i), (b, j) in itertools.product(zip(self.blocks, ends, strict=True), repeat=2):
-            part = matrix[i - a.width : i, j - b.width : j].ravel()
-            factors = [block.factor for block in (a, b) if block.factor is not None]
-            total += a.scaled(
-                b.scaled(cross(factors, labelled=False).expand(part) if factors else part[0])
-            )
+            total += a.form(matrix[i - a.width : i, j - b.width : j], b)
         return total
 
     def dense(self, dtype: np.dtype) -> Array:
         """The transposed matrix, columns by rows."""
         require_memory((self.width, self.rows), "The model matrix", "Use fewer covariates")
-        parts = [jnp.zeros((0, self.rows), dtype)]
-        for block in self.blocks:
-            values = block.scaled(jnp.ones(self.rows, dtype))[None, :]
-            if block.factor is not None:
-                values = jnp.where(block.factor.codes[None] == np.c_[: block.width], values, 0)
-            parts.append(values)
-        return jnp.concatenate(parts)
+        parts = (block.dense(self.rows, dtype) for block in self.blocks)
+        return jnp.concatenate([jnp.zeros((0, self.rows), dtype), *parts])
 
     def sparse(self) -> Any:
         """On the host, the matrix as a SciPy sparse array."""
@@ -137,6 +99,9 @@ class Covariates:
 
         parts = []
         for block in self.blocks:
+            if block.is_stack:
+                parts.append(sparse.csr_array(np.asarray(block.values, float).T))
+                continue
             codes = np.zeros(self.rows, int) if block.factor is None else block.factor.codes
             rows = np.flatnonzero((codes >= 0) & (codes < block.width))
             values = np.ones(self.rows) if block.values is None else block.values.astype(float)
@@ -147,10 +112,7 @@ class Covariates:
     def less(self, center: Array) -> "Covariates":
         """The matrix less the means that `centered` found for another with the same columns."""
         starts = np.cumsum([0, *(block.width for block in self.blocks[:-1])])
-        blocks = (
-            Block(values=b.values - center[i]) if b.factor is None and b.values is not None else b
-            for b, i in zip(self.blocks, starts, strict=True)
-        )
+        blocks = (b.less(center[i : i + b.width]) for b, i in zip(self.blocks, starts, strict=True))
         return replace(self, blocks=tuple(blocks))
 
     def centered(self, rows: Array, dtype: np.dtype) -> tuple["Covariates", Array]:
@@ -164,7 +126,8 @@ class Covariates:
             mean = jnp.zeros(block.width, dtype)
             if block.factor is None and block.values is not None:
                 mean = lax.stop_gradient(block.total(share))
-                block = Block(values=jnp.where(rows, block.values - mean[0], 0))
+                inside = rows[None] if block.is_stack else rows
+                block = Block(values=jnp.where(inside, block.less(mean).values, 0))
             blocks.append(block)
             means.append(mean)
         return replace(self, blocks=tuple(blocks)), jnp.concatenate(means)
@@ -176,13 +139,19 @@ def covariates(
     step: str,
     rows: Array | None = None,
     intercept: bool = True,
+    *,
+    apart: bool = False,
 ) -> tuple[Sample, Covariates]:
     """The model matrix of some columns or formulas, and the sample with them checked in `rows`.
 
     The first level of each factor is the baseline, with or without the intercept's own column.
+    If `apart`, each term has a block of its own, however many there are.
     """
     rows = sample.active if rows is None else rows
-    sample, products, values, sources = _read(sample, terms, step, rows)
+    products = [product for term in terms for product in terms_of(sample, term)]
+    plain = set() if apart else _plain_numbers(sample, products)
+    unchecked = plain if len(plain) > _MOST_APART else set()
+    sample, values, sources = _read(sample, products, step, rows, unchecked)
     blocks, labels = ([Block()], ["intercept"]) if intercept else ([], [])
     categories = {}
     for product in _full_rank(products, values):
@@ -195,14 +164,57 @@ def covariates(
             labels += block_labels
             if len(factors) == len(product):
                 categories[":".join(product)] = cross(factors)
-    return sample, Covariates(tuple(blocks), tuple(labels), sample.rows, categories, sources)
+    most = _MOST_FACTORS_APART if all(b.values is None for b in blocks) else _MOST_APART
+    if len(blocks) - intercept > most and not apart:
+        blocks = stacked(blocks, sample.rows, sample.dtype)
+    x = Covariates(tuple(blocks), tuple(labels), sample.rows, categories, sources)
+    return _with_finite_stacks(sample, x, step, rows) if unchecked else (sample, x)
+
+
+def _plain_numbers(sample: Sample, products: Sequence[tuple[str, ...]]) -> set[str]:
+    """The numeric columns that enter a model as they are, and in no product."""
+    multiplied = {e for product in products if len(product) > 1 for e in product}
+    alone = {product[0] for product in products} - multiplied
+    columns = (e for product in products for e in product if e in alone)
+    return {
+        e for e in columns if formula.is_column(sample, e) and not isinstance(sample[e], Factor)
+    }
+
+
+def _with_finite_stacks(
+    sample: Sample, x: Covariates, step: str, rows: Array
+) -> tuple[Sample, Covariates]:
+    """What `evaluate_in` does for one column, for a whole stack at once."""
+    blocks, start = [], 0
+    for block in x.blocks:
+        if block.is_stack:
+            finite, inside = jnp.isfinite(jnp.asarray(block.values)), jnp.asarray(rows)[None]
+            unusable, names = inside & ~finite, x.names[start : start + block.width]
+            message = f"{step}: a covariate is missing or infinite in {{rows}}."
+            explain = functools.partial(_first_unusable, step, names)
+            check = Check(unusable.any(axis=0), message, evidence=unusable, explain=explain)
+            sample = sample.with_checks(check)
+            block = Block(values=jnp.where(inside & finite, jnp.asarray(block.values), 0))
+        blocks.append(block)
+        start += block.width
+    return sample, replace(x, blocks=tuple(blocks))
+
+
+def _first_unusable(step: str, names: Sequence[str], unusable: np.ndarray) -> str:
+    first = unusable.any(axis=1).argmax()
+    message = (
+        f"{step}: column {names[first]!r} is missing or infinite in {{rows}}. Impute it in an "
+        "earlier step, or give those rows zero weight."
+    )
+    return Check(unusable[first], message).describe()
 
 
 def margins_of(
     sample: Sample, terms: Sequence[str], step: str, rows: Array
 ) -> tuple[Sample, list[tuple[str, Block, tuple[str, ...]]]]:
     """Like `covariates`, but each term by itself, with all its levels: name, columns, labels."""
-    sample, products, values, _ = _read(sample, terms, step, rows)
+    products = [product for term in terms for product in terms_of(sample, term)]
+    sample, values, _ = _read(sample, products, step, rows)
     margins = []
     for product in dict.fromkeys(products):
         sizes = [v.size for e in product if isinstance(v := values[e], Factor)]
@@ -228,19 +240,25 @@ def evaluate_in(
 
 
 def _read(
-    sample: Sample, terms: Sequence[str], step: str, rows: Array
-) -> tuple[Sample, list[tuple[str, ...]], dict[str, Column], tuple[str, ...]]:
-    """The products of expressions in `terms`, each expression's values, and the columns read."""
-    products = [product for term in terms for product in terms_of(sample, term)]
+    sample: Sample,
+    products: Sequence[tuple[str, ...]],
+    step: str,
+    rows: Array,
+    unchecked: Container[str] = (),
+) -> tuple[Sample, dict[str, Column], tuple[str, ...]]:
+    """Each expression's values, and the columns read. Numbers that are `unchecked` may be NaN."""
     values: dict[str, Column] = {}
     sources: list[str] = []
     for expression in dict.fromkeys(itertools.chain(*products)):
-        sample, column, names = evaluate_in(sample, expression, step, rows)
+        if expression in unchecked:
+            column, names = formula.evaluate(sample, expression)
+        else:
+            sample, column, names = evaluate_in(sample, expression, step, rows)
         if isinstance(column, Factor):
             _refuse_identifier(step, expression, column, sample.rows, sample[names[0]])
         values[expression] = column
         sources += names
-    return sample, products, values, tuple(dict.fromkeys(sources))
+    return sample, values, tuple(dict.fromkeys(sources))
 
 
 def _require_room(step: str, product: tuple[str, ...], parameters: int) -> None:

@@ -21,7 +21,8 @@ from nrjax._data.labels import respelt
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, listing
 from nrjax._models import formula
-from nrjax._models.covariates import Block, evaluate_in
+from nrjax._models.blocks import Block
+from nrjax._models.covariates import evaluate_in
 from nrjax._pytree import AnyArray, pytree, static
 
 

@@ -23,7 +23,8 @@ from nrjax._data.sample import Sample
 from nrjax._errors import InputError
 from nrjax._estimands.model import MeanModel
 from nrjax._estimands.unit import Unit
-from nrjax._models.covariates import Block, Covariates
+from nrjax._models.blocks import Block
+from nrjax._models.covariates import Covariates
 from nrjax._pytree import PyTree, pytree, static
 from nrjax._steps.new_column import Evaluate, NewColumn, Values
 

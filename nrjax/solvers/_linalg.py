@@ -8,7 +8,7 @@ from jax import Array, lax
 _LARGEST_INLINE = 4
 # On a CPU, loops serve up to these orders. OpenBLAS would wake its threads for microseconds of
 # work, and a call to it keeps a simulation from compiling into one kernel.
-_LARGEST_LOOPED_INVERSE, _LARGEST_LOOPED_EIGH = 128, 8
+_LARGEST_LOOPED_INVERSE, _LARGEST_LOOPED_EIGH = 256, 8
 
 
 @jax.jit

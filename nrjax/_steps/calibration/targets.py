@@ -9,7 +9,8 @@ from jax import Array, lax
 from nrjax._data.limits import MAX_PARAMETERS
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
-from nrjax._models.covariates import Block, Covariates, margins_of
+from nrjax._models.blocks import Block
+from nrjax._models.covariates import Covariates, margins_of
 from nrjax._steps.controls import Control, Margin, known_values, match
 
 

@@ -7,7 +7,8 @@ from jax import Array
 
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, listing
-from nrjax._models.covariates import Block, Covariates, margins_of, terms_of
+from nrjax._models.blocks import Block
+from nrjax._models.covariates import Covariates, margins_of, terms_of
 from nrjax._models.formula import is_column
 from nrjax._steps.controls import Control, Margin, match
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 from nrjax._data.reuse import once, start_of
 from nrjax._data.sample import Sample
 from nrjax._models.basis import Basis
-from nrjax._models.covariates import Block, Covariates
+from nrjax._models.blocks import Block
+from nrjax._models.covariates import Covariates
 from nrjax._models.joint_equations import JointEquations, Parts
 from nrjax._models.scaling import standardize
 from nrjax._numerics import divide

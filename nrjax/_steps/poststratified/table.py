@@ -11,8 +11,9 @@ from nrjax._data.factor import Factor
 from nrjax._data.limits import MAX_PARAMETERS
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
+from nrjax._models.blocks import Block
 from nrjax._models.cells import Cells, collapse
-from nrjax._models.covariates import Block, Covariates, covariates
+from nrjax._models.covariates import Covariates, covariates
 from nrjax._numerics import divide
 from nrjax._steps.controls import Control, Margin
 from nrjax._steps.poststratified.margins import STEP, match_margin
@@ -70,7 +71,7 @@ def tabulate(
     sample: Sample, terms: Sequence[str], controls: Sequence[Control], responded: Array, r: Array
 ) -> tuple[Sample, CellTable]:
     """The checked sample and its table. `r` is `responded` as numbers."""
-    sample, x = covariates(sample, terms, STEP)
+    sample, x = covariates(sample, terms, STEP, apart=True)
     margins = []
     for control in controls:
         sample, margin = match_margin(sample, control, responded)

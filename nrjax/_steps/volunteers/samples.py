@@ -78,15 +78,18 @@ class TwoSamples:
 
     def warn_of_ranges(self, sample: Sample, x: Covariates, both_ways: bool = True) -> Sample:
         """Warn of a numeric column in which much of one sample lies beyond all of the other."""
-        columns, position = {}, 0
+        columns, position = [], 0
+        names: list[str] = []
         for block in x.blocks:
             if block.factor is None and block.values is not None:
-                name = x.names[position]
-                columns |= {f"low {name}": -block.values, f"high {name}": block.values}
+                own = block.dense(x.rows, sample.dtype)
+                columns.append(jnp.stack([-own, own], axis=1).reshape(-1, x.rows))
+                for name in x.names[position : position + block.width]:
+                    names += f"low {name}", f"high {name}"
             position += block.width
         if not columns:
             return sample
-        values, a, b = lax.stop_gradient((jnp.stack(list(columns.values())), self.a, self.b))
+        values, a, b = lax.stop_gradient((jnp.concatenate(columns), self.a, self.b))
         sides = [
             (a, b, "the reference survey", "volunteer"),
             (b, a, "the volunteers", "row of the reference survey"),
@@ -102,7 +105,7 @@ class TwoSamples:
                 f"{self.step}: over {_NOTABLE_SHARE:.0%} of {these} lies beyond every {those} at "
                 "{levels}, so the model extrapolates. Check the units, or keep both samples to the "
                 "range that they share.",
-                tuple(columns),
+                tuple(names),
             )
         return sample
 

@@ -61,8 +61,10 @@ def _of_steps(fit: Fit) -> Array:
     for record in fit.sample.log.records:
         if record.response_rate is None and not _meets_totals(record):
             continue
+        # An empty class has the parameter zero. So may a total that is met already.
         fitted = sum(
-            jnp.sum(jnp.isfinite(leaf) & (leaf != 0)) for leaf in jax.tree.leaves(record.params)
+            jnp.sum(jnp.isfinite(leaf) & ((leaf != 0) | _meets_totals(record)))
+            for leaf in jax.tree.leaves(record.params)
         )
         left = jnp.sum(record.weights != 0, dtype=dtype)
         rate = 1 if record.response_rate is None else record.response_rate

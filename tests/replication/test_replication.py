@@ -94,7 +94,8 @@ def test_holding_imputation_still_redoes_the_other_steps(frame):
     classes = nr.weighting_classes("r", "kind")
     frame = frame.assign(r=np.arange(48) % 5 > 0)
     estimator = nr.chain(nr.impute_ratio("y", "x", by="kind"), classes, nr.quantile("y", 0.5))
-    held = nr.estimate(estimator, frame, DESIGN, nr.jackknife(reimpute=False))
+    with pytest.warns(nr.NrjaxWarning, match="not linear in the imputed"):
+        held = nr.estimate(estimator, frame, DESIGN, nr.jackknife(reimpute=False))
     completed = frame.assign(y=imputed_values(frame, frame.w))
     estimator = nr.chain(classes, nr.quantile("y", 0.5))
     plain = nr.estimate(estimator, completed, DESIGN, nr.jackknife())
@@ -195,7 +196,9 @@ def test_a_second_stage_that_replicates_leave_out_is_reported(frame):
 @pytest.mark.thorough
 def test_exported_weights_give_the_same_variance_when_read_back(frame, tmp_path):
     frame["r"], step = frame.y.notna(), nr.weighting_classes("r", "kind")
-    expected = nr.estimate(nr.chain(step, nr.mean("y")), frame, DESIGN, nr.jackknife())
+    expected = nr.estimate(
+        nr.chain(step, nr.mean("y")), frame, DESIGN, nr.jackknife(response="fixed")
+    )
     table = nr.weight_table(step, frame, DESIGN, nr.jackknife())
     assert_close(table.weights, expected.weights)
     assert (table.replicates[~frame.r] == 0).all() and table.df == expected.df
@@ -241,7 +244,8 @@ def test_supplied_weights_are_checked_against_the_data(frame):
 def test_every_scheme_works_in_float32(frame):
     factors = np.random.default_rng(0).uniform(0.5, 1.5, (48, 4))
     supplied = nr.replicate_weights(factors, 0.25)
-    for variance in (nr.jackknife(), nr.half_samples(), nr.bootstrap(20), supplied):
+    schemes = nr.jackknife(response="random"), nr.half_samples(response="fixed")
+    for variance in (*schemes, nr.bootstrap(20, response="fixed"), supplied):
         single = nr.estimate(IMPUTED, frame, DESIGN, variance, dtype="float32")
         assert single.se.dtype == np.float32
         assert_same_result(single, nr.estimate(IMPUTED, frame, DESIGN, variance), rtol=1e-4)

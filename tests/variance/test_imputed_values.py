@@ -86,4 +86,4 @@ def warns(estimator):
 @pytest.mark.parametrize("variance", [nr.taylor(), nr.bootstrap(20)], ids=["taylor", "bootstrap"])
 def test_the_warning_names_the_column_under_any_variance(variance):
     with pytest.warns(nr.NrjaxWarning, match="imputed values of 'y', through 'z'"):
-        nr.estimate(nr.chain(IMPUTE, computed(lambda u: u["y"] > 6)), table(), variance=variance)
+        nr.estimate(nr.chain(IMPUTE, computed(lambda u: u["y"] ** 2)), table(), variance=variance)

@@ -65,21 +65,25 @@ def test_psus_that_refuse_whole_are_one_more_phase_of_sampling_psus(second):
     assert variance(estimator, frame, design) == pytest.approx(expected, rel=1e-10)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
-    "other", [nr.impute_ratio("y", "x"), nr.weighting_classes(nr.observed("y"), "everyone")]
+    ("other", "order"),
+    [
+        pytest.param(nr.impute_ratio("y", "x"), -1, marks=pytest.mark.thorough),
+        pytest.param(nr.weighting_classes(nr.observed("y"), "everyone"), 1, marks=pytest.mark.slow),
+    ],
+    ids=["imputation_first", "weighting"],
 )
-def test_a_response_counts_once_under_two_names_and_in_either_order(other):
+def test_a_response_counts_once_under_two_names(other, order):
     weighted = [
         nr.chain(nr.propensity(r, "x"), nr.mean("y")) for r in (nr.observed("y"), "responded")
     ]
     other, frame = nr.chain(other, nr.mean("y")), ratio_table()
     one_name = variance(nr.derive(jnp.subtract, weighted[0], other), frame)
-    parts = [weighted[1], other] if "Imputation" not in repr(other) else [other, weighted[1]]
+    parts = [weighted[1], other][::order]
     assert variance(nr.derive(jnp.subtract, *parts), frame) == pytest.approx(one_name, rel=1e-10)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_second_name_in_a_later_step_adds_no_phase():
     frame = ratio_table().assign(copy=lambda frame: frame["responded"])
 

@@ -72,7 +72,7 @@ def test_a_total_has_no_leverage(design):
     np.testing.assert_allclose([small.se, small.df], [plain.se, plain.df], rtol=1e-8)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_refit_without_a_solution_is_an_error():
     """The bounds can be met only while every row keeps nearly all of its weight."""
     frame = clustered(4, 6).assign(rare=lambda frame: 1.0 * (frame["psu"] == 0))

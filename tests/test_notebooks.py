@@ -76,6 +76,26 @@ def test_own_equation_and_solver():
 
 
 @pytest.mark.slow
+def test_survey_report():
+    book = run("5-survey-report.ipynb")
+    covered = book.data.groupby("province")["weight"].sum() / book.adults
+    assert (round(covered.min(), 2), round(covered.max(), 2)) == (0.58, 0.73)
+    weights = book.data["weight"] / book.data["province"].map(covered)
+    assert_allclose(book.overall.value[1], np.average(book.data["ban"], weights=weights))
+    assert 0.18 < book.overall.value[1] < 0.2
+    assert {*book.provinces["nchs"]} == {"present"}
+    assert (book.association.p_value < 0.001).all()
+    assert (book.rows.value[:, -1, 1] > 5 * book.rows.value[:, 0, 1]).all()
+    very = np.average(
+        book.data["religion"] == "very", weights=weights * (book.data.gender == "Female")
+    )
+    assert very > np.average(book.data["religion"] == "very", weights=weights)
+    assert round(book.men_less_women.value["other things equal"], 2) == 0.04
+    p_value = book.men_less_women.p_value
+    assert p_value["other things equal"] < 0.05 < p_value["as they are"]
+
+
+@pytest.mark.slow
 def test_five_papers():
     book = run("4-five-papers.ipynb")
 

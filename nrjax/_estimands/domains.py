@@ -186,14 +186,7 @@ class Domains:
         are `undefined` become NaN, for a reason that the caller has reported.
         """
         by, count = self.scope.by, self.groups.size
-        sizes = [leaf.size // count for leaf in jax.tree.leaves(value)]
-        starts = np.cumsum([0, *sizes[:-1]])
-        places = [
-            (domain, start + offset)
-            for start, size in zip(starts, sizes, strict=True)
-            for domain in range(count)
-            for offset in range(size)
-        ]
+        places = places_by_domain(value, count)
         domain_of = tuple(domain for domain, _ in places)
         labels = terms
         if by:
@@ -240,3 +233,15 @@ class Domains:
         message = f"{name}: {subject} is empty, so its estimate is {outcome}. See result.empty."
         warning = Check(self.empty, message, self.groups.levels, WARNING)
         return sample.with_checks(replace(warning, about_result=True))
+
+
+def places_by_domain(value: PyTree, count: int) -> list[tuple[int, int]]:
+    """For each number of a value with `count` domains first: its domain, and its place in that."""
+    sizes = [leaf.size // count for leaf in jax.tree.leaves(value)]
+    starts = np.cumsum([0, *sizes[:-1]])
+    return [
+        (domain, start + offset)
+        for start, size in zip(starts, sizes, strict=True)
+        for domain in range(count)
+        for offset in range(size)
+    ]

@@ -16,6 +16,7 @@ from nrjax._chain.reading import Reading
 from nrjax._data.design import Names, as_name
 from nrjax._data.factor import cross
 from nrjax._data.headcount import people
+from nrjax._data.imputed_values import imputed_rows
 from nrjax._data.limits import MAX_GROUPS
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, listing, require_choice
@@ -83,6 +84,9 @@ class Frequencies(Tabulation, RatioOfTotals):
         for name in self.columns:
             sample, column = Membership.of(sample, name, self.name, domains.rows)
             columns.append(column)
+        a, *others = (imputed_rows(sample.log, [name], by_means=True) for name in self.columns)
+        if others and a is not None and (b := others[0]) is not None:
+            sample = domains.not_linear_in(sample, self.columns, jnp.any(a & b & domains.rows))
         cells = _Cells(domains, columns)
         if math.prod(cells.shape) > MAX_GROUPS:
             raise InputError(

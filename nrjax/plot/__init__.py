@@ -1,6 +1,7 @@
 """Plots of results. Each draws on the matplotlib Axes `ax`, or on a new one, and returns it."""
 
 from nrjax.plot._curve import sensitivity
+from nrjax.plot._estimates import estimates
 from nrjax.plot._result import balance, normal_qq, weights
 from nrjax.plot._solvers import profile, traces
 from nrjax.plot._study import bias, coverage, measure
@@ -9,6 +10,7 @@ __all__ = [
     "bias",
     "coverage",
     "measure",
+    "estimates",
     "weights",
     "balance",
     "normal_qq",

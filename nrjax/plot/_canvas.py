@@ -53,7 +53,7 @@ def key(marker: str, **options: Any) -> Any:
     return Line2D([], [], **{"color": GREY, "marker": marker, "linestyle": "none", **options})
 
 
-def legend(ax: "Axes", entries: Sequence[tuple[Any, str]]) -> None:
+def legend(ax: "Axes", entries: Sequence[tuple[Any, str]], title: str | None = None) -> None:
     """Label some artists: beside the axes, if the figure's layout will make room."""
     if not entries:
         return
@@ -64,6 +64,10 @@ def legend(ax: "Axes", entries: Sequence[tuple[Any, str]]) -> None:
     box = ax.legend(handles, [" "] * len(handles), fontsize="small", **place)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=label, **LITERAL)
+    if title:
+        box.set_title(title, prop={"size": "small"})
+        box.set_alignment("left")
+        box.get_title().set(**LITERAL)
 
 
 def mark_absent(ax: "Axes", x: Any, color: str = GREY) -> None:

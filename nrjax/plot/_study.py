@@ -1,14 +1,15 @@
 """A measure of performance across the scenarios of a study."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nrjax._errors import InputError, listing, require_choice, unknown_column
+from nrjax._errors import InputError, listing, require_choice
 from nrjax._simulation.measures import MEASURES
 from nrjax._simulation.study import Study
 from nrjax.plot import _canvas
+from nrjax.plot._selection import selected
 from nrjax.plot._tiers import draw_tiers, tiers_of
 from nrjax.solvers import Status
 
@@ -97,24 +98,9 @@ def _label_columns(summary: "pd.DataFrame") -> list[str]:
 def _selected(summary: "pd.DataFrame", only: Mapping[str, Any] | None) -> "pd.DataFrame":
     if only is None:
         return summary
-    if not isinstance(only, Mapping):
-        raise InputError(f'only must be a dict, such as {{"estimator": ["a", "b"]}}, not {only!r}.')
-    labels, kept = _label_columns(summary), np.ones(len(summary), bool)
-    place = np.zeros(len(summary))
-    for column, wanted in only.items():
-        if column not in labels:
-            raise unknown_column(column, labels)
-        several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-        values = list(wanted) if several else [wanted]
-        # The summary holds an entry that is None, or absent, as NaN.
-        own = summary[column].astype(object).where(summary[column].notna(), None).tolist()
-        for value in values:
-            require_choice(f"only[{column!r}]", value, list(dict.fromkeys(own)))
-        kept &= [label in values for label in own]
-        if column == "estimator":
-            place = summary[column].map({name: i for i, name in enumerate(values)}).to_numpy()
-    if not kept.any():
-        raise InputError(f"No row of the study's summary has all of {dict(only)!r}. Drop one.")
+    kept, wanted = selected(summary, _label_columns(summary), only, "the study's summary")
+    order = {name: i for i, name in enumerate(wanted.get("estimator", ()))}
+    place = summary["estimator"].map(order).to_numpy() if order else np.zeros(len(summary))
     return summary[kept].iloc[np.lexsort((place[kept], summary["scenario"][kept]))]
 
 

@@ -17,14 +17,30 @@ from scipy import special, stats
 
 import nrjax as nr
 
-pytestmark = pytest.mark.thorough
+# These samples have few PSUs, and R makes no allowance for that.
+pytestmark = pytest.mark.filterwarnings("ignore:A few PSUs have high leverage")
+
+# The other cases are slow.
+QUICK = {
+    "proportion_rare",
+    "table_fay",
+    "glm_linear_clus1",
+    "margins_linear",
+    "ordinal_strat",
+    "multinomial_clus2",
+}
 
 
 def cases(*types):
     def keep(case):
         return case["analysis"]["type"] in types and "imputations" not in case
 
-    return pytest.mark.parametrize("analysis", oracle_cases(keep, "analysis.json"), indirect=True)
+    def marked(case):
+        speed = pytest.mark.thorough if case.id in QUICK or not case.id else pytest.mark.slow
+        return pytest.param(*case.values, id=case.id, marks=[*case.marks, speed])
+
+    chosen = list(map(marked, oracle_cases(keep, "analysis.json")))
+    return pytest.mark.parametrize("analysis", chosen, indirect=True)
 
 
 class Analysis:

@@ -152,7 +152,7 @@ def variance_ratios(draw, estimator, design, scenarios):
 def test_two_items_with_correlated_errors_against_monte_carlo(source):
     def draw(key, together):
         x, first, second = jax.random.uniform(key, (3, 400))
-        errors = jnp.sqrt(1 + 4 * x) * jax.random.normal(jax.random.fold_in(key, 1), (2, 400))
+        errors = jnp.sqrt(1 + 4 * x)[None] * jax.random.normal(jax.random.fold_in(key, 1), (2, 400))
         y = 3 + 8 * x + errors[0]
         v = 1.5 * y + errors[1]
         has_y = first < 0.85 - 0.4 * x

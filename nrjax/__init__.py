@@ -31,8 +31,10 @@ from nrjax._estimands.trend import trend
 from nrjax._estimands.unit import Unit
 from nrjax._frontdoor.adjust import Survey, adjust
 from nrjax._frontdoor.cache import enable_compilation_cache
+from nrjax._frontdoor.completed import CompletedTable, completed_table
 from nrjax._frontdoor.estimate import estimate, prepare
 from nrjax._frontdoor.example import example_data
+from nrjax._frontdoor.pooling import PooledResult, pool
 from nrjax._frontdoor.result import Result
 from nrjax._frontdoor.stacking import stack
 from nrjax._frontdoor.totals import totals_from_population, totals_from_table
@@ -56,6 +58,8 @@ from nrjax._steps.cluster.step import cluster_propensity
 from nrjax._steps.compute import compute
 from nrjax._steps.doubly_robust.step import doubly_robust
 from nrjax._steps.empirical_likelihood.step import empirical_likelihood
+from nrjax._steps.fractional.hot_deck import impute_hot_deck
+from nrjax._steps.fractional.parametric import impute_fractional
 from nrjax._steps.heckman.step import impute_heckman
 from nrjax._steps.imputation import impute
 from nrjax._steps.nonignorable.likelihood import impute_ml
@@ -108,6 +112,10 @@ __all__ = [
     "impute_mean",
     "impute_ratio",
     "impute_regression",
+    "impute_fractional",
+    "impute_hot_deck",
+    "pool",
+    "PooledResult",
     "impute_ml",
     "impute_robust",
     "impute_panel",
@@ -157,7 +165,9 @@ __all__ = [
     "bootstrap",
     "replicate_weights",
     "weight_table",
+    "completed_table",
     "WeightTable",
+    "CompletedTable",
     "hadamard",
     # Tests
     "independence_test",

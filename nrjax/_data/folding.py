@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from nrjax._data.check import Check
-from nrjax._data.copies import row_totals
+from nrjax._data.copies import Copies, row_totals
 from nrjax._data.factor import Factor
+from nrjax._data.layout import Layout
 from nrjax._data.log import Log
 from nrjax._data.probe import Probe
 from nrjax._data.record import Record, Response
@@ -34,6 +35,15 @@ def folded_probe(probe: Probe, fractions: Array) -> Probe:
     """What a variance method did, as it was before the rows were split."""
     rest = _at_largest(replace(probe, anchor=None), fractions)
     return replace(rest, factors=row_totals(probe.factors, len(fractions)), anchor=probe.anchor)
+
+
+def folded_layout(layout: Layout, copies: Copies) -> Layout:
+    """The design of the data's rows, with what steps have since told `layout`."""
+    own, later = copies.layout.volunteers, layout.volunteers
+    if own is None or later is None:
+        return copies.layout
+    probability = _at_largest(later.probability, copies.fractions)
+    return replace(copies.layout, volunteers=replace(own, probability=probability))
 
 
 def common_level(factor: Factor, fractions: Array) -> Factor:

@@ -73,6 +73,7 @@ def _warned(
     message = (
         f"{estimand}: the estimate is not linear in the imputed values of {listing(columns)}"
         f"{route}. They are conditional means, with less spread than real values, so it is biased, "
-        "and no standard error allows for that. Weight in place of imputing."
+        "and no standard error allows for that. Use nr.impute_fractional or nr.impute_hot_deck, "
+        "which keep the spread."
     )
     return sample.with_checks(Check(failed, message, status=WARNING, about_result=about_result))

@@ -84,6 +84,7 @@ class Probe:
         mechanisms: With `shifts`, and only for a chain with verbs: see `counterfactual`.
         counterfactuals: Those of each column that depends on a row's own response.
         fitting: Whether the sample is on its way to a model of `predict`.
+        spreads: The name and width of each shift that has an entry for every copy: see `spread`.
     """
 
     factors: Array | np.ndarray
@@ -92,6 +93,7 @@ class Probe:
     mechanisms: tuple[Mechanism, ...] | None = None
     counterfactuals: dict[str, Counterfactuals] = field(default_factory=dict)
     fitting: bool = static(default=False)
+    spreads: tuple[tuple[str, int], ...] = static(default=())
 
     def times(self, factors: Array | np.ndarray) -> "Probe":
         return replace(self, factors=self.factors * factors)

@@ -24,7 +24,7 @@ from nrjax._data.columns import (
 from nrjax._data.copies import Copies, repeated, row_totals, with_levels
 from nrjax._data.design import Design, Indicator, observed
 from nrjax._data.factor import Factor, namespace
-from nrjax._data.folding import folded_log, folded_probe
+from nrjax._data.folding import folded_layout, folded_log, folded_probe
 from nrjax._data.layout import Layout, bind
 from nrjax._data.log import Log
 from nrjax._data.probe import Probe
@@ -220,8 +220,8 @@ class Sample:
         filled = jax.tree.map(lambda values: values.reshape(fractions.shape), self.filled)
         filled |= {name: jax.tree.map(lambda v: v[:, 0], filled[name]) for name in copies.shared}
         weights, log = row_totals(self.weights, copies.rows), folded_log(self.log, fractions)
-        probe = folded_probe(self.probe, fractions)
-        return Sample(self.columns, copies.layout, weights, filled, log, probe, unfolded=self)
+        layout, probe = folded_layout(self.layout, copies), folded_probe(self.probe, fractions)
+        return Sample(self.columns, layout, weights, filled, log, probe, unfolded=self)
 
     # Changing
 

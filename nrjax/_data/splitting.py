@@ -74,5 +74,6 @@ def _repeated_layout(layout: Layout, parts: int) -> Layout:
     weights, strata = repeated((layout.weights, layout.strata), parts)
     volunteers = layout.volunteers
     if volunteers is not None:
-        volunteers = replace(volunteers, rows=repeated(volunteers.rows, parts))
+        rows, probability = repeated((volunteers.rows, volunteers.probability), parts)
+        volunteers = replace(volunteers, rows=rows, probability=probability)
     return replace(layout, weights=weights, strata=strata, stages=stages, volunteers=volunteers)

@@ -38,23 +38,34 @@ def predict_outcome(
         fitted_to & outside, f"{step}: {y!r} {fault} in {{rows}}. Choose another family."
     )
     fit = regress(family, x, values, weights, start=start, rows=active, solver=solver)
+    sample = require_identified(sample, step, x, fit.aliased, groups)
+    events = (f"{y!r} is always 0", f"{y!r} is always 1")
+    explain = explain_separation(step, events, "") if family == "binomial" else None
+    evidence = x, values, fitted_to
+    return sample.require_solved(fit.solution, step, "Simplify the model.", evidence, explain), fit
+
+
+def require_identified(
+    sample: Sample,
+    step: str,
+    x: Covariates,
+    aliased: Array,
+    groups: tuple[str, str] = ("respondents", "nonrespondents"),
+) -> Sample:
+    """Refuse a fit that has left out a column which its predictions need, and warn of others."""
     sample = sample.fail_if(
-        fit.aliased & Basis.of(x, jnp.asarray(sample.weights)).free,
+        aliased & Basis.of(x, jnp.asarray(sample.weights)).free,
         f"{step}: the {groups[0]} say nothing of {{levels}}, which the {groups[1]} need. "
         f"Some level may have no {groups[0].removesuffix('s')}: merge it with another, or drop the "
         "term.",
         x.names,
     )
-    sample = sample.warn_if(
-        fit.aliased & (x.squares(active.astype(sample.dtype)) > 0),
+    return sample.warn_if(
+        aliased & (x.squares(sample.active.astype(sample.dtype)) > 0),
         f"{step}: {{levels}} is left out, because earlier covariates determine it to "
         "within rounding. If they should not, use float64, centre them or merge rare levels.",
         x.names,
     )
-    events = (f"{y!r} is always 0", f"{y!r} is always 1")
-    explain = explain_separation(step, events, "") if family == "binomial" else None
-    evidence = x, values, fitted_to
-    return sample.require_solved(fit.solution, step, "Simplify the model.", evidence, explain), fit
 
 
 @dataclass(frozen=True)

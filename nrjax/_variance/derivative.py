@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,10 @@ from nrjax._data.limits import require_memory
 from nrjax._data.probe import Mechanism, imputed_value, own_value, shift_of
 from nrjax._data.reuse import anchored
 from nrjax._data.sample import Sample
+from nrjax._data.spread import SpreadNeeded
 from nrjax._variance.kept import Changes, FirstOrder, Kept, at_rest, to_first_order
 
+T = TypeVar("T")
 # One array for the factors and, if response is random, one for each shift. Rows come first.
 Probes: TypeAlias = tuple[Array, dict[str, Array] | None]
 
@@ -49,11 +51,11 @@ class Derivative:
             _, pull_back, fit = jax.vjp(run, *origin, has_aux=True)
             return cls(fit, pull_back, at)
 
-        try:
-            return differentiated(to_first_order(estimator), sample, _origin(sample, random))
-        except MechanismsNeeded:
-            sample = _foreseeing(sample, apply(at_rest(estimator), sample).sample)
-            return differentiated(to_first_order(estimator), sample, _origin(sample, random))
+        return _supplying(
+            lambda known: differentiated(to_first_order(estimator), known, _origin(known, random)),
+            lambda: apply(at_rest(estimator), sample).sample,
+            sample,
+        )
 
     def gradients(self) -> Probes:
         """Rows by statistics."""
@@ -88,10 +90,21 @@ def keep_derivative(steps: Step, sample: Sample, random: bool) -> tuple[Sample, 
         known = FirstOrder(changes, moving, tangents, shifts, sample.probe.mechanisms is not None)
         return after, Kept(changes.without_response(), after.log.records, first_order=known)
 
-    try:
-        return linearized(sample)
-    except MechanismsNeeded:
-        return linearized(_foreseeing(sample, steps(sample)))
+    return _supplying(linearized, lambda: steps(sample).by_row(), sample)
+
+
+def _supplying(attempt: Callable[[Sample], T], finished: Callable[[], Sample], sample: Sample) -> T:
+    """`attempt(sample)`, begun again whenever the chain asks for something that the probe lacks."""
+    while True:
+        try:
+            return attempt(sample)
+        except MechanismsNeeded:
+            probe = replace(
+                sample.probe, mechanisms=tuple(map(Mechanism.of, finished().log.responses))
+            )
+        except SpreadNeeded as needed:
+            probe = replace(sample.probe, spreads=(*sample.probe.spreads, needed.args))
+        sample = replace(sample, probe=probe)
 
 
 def _origin(sample: Sample, random: bool) -> Probes:
@@ -104,14 +117,11 @@ def _origin(sample: Sample, random: bool) -> Probes:
         kinds = shift_of, lambda name: shift_of(observed(name)), own_value, imputed_value
         names = [kind(column) for column in columns for kind in kinds]
         shifts = dict.fromkeys(names, jnp.zeros(sample.rows, sample.dtype))
+        shifts |= {
+            n: jnp.zeros((sample.rows, count), sample.dtype) for n, count in sample.probe.spreads
+        }
     return jnp.ones(sample.rows, sample.dtype), shifts
 
 
 def _probed(sample: Sample, factors: Array, shifts: dict[str, Array] | None) -> Sample:
     return replace(sample, probe=replace(sample.probe, shifts=shifts)).reweighted(factors)
-
-
-def _foreseeing(sample: Sample, finished: Sample) -> Sample:
-    """`sample`, knowing the mechanisms that the chain declared on its way to `finished`."""
-    mechanisms = tuple(map(Mechanism.of, finished.log.responses))
-    return replace(sample, probe=replace(sample.probe, mechanisms=mechanisms))

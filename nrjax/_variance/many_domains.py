@@ -64,6 +64,8 @@ class ManyDomains:
             return None
         if fit.sample.dtype != np.float64:  # the terms cancel, which costs digits
             return None
+        if fit.sample.probe.spreads:  # their shifts are no vectors
+            return None
         if np.ptp(np.bincount(fit.domain_of, minlength=fit.domains.size)):
             return None
         numbers = np.argsort(fit.domain_of, kind="stable").reshape(fit.domains.size, -1)

@@ -12,6 +12,7 @@ from nrjax._data.layout import Layout
 from nrjax._data.probe import imputed_value, own_value, shift_of
 from nrjax._data.record import Response
 from nrjax._data.sample import Sample
+from nrjax._data.spread import spread_effects
 from nrjax._numerics import divide, nearest_correlation, root
 from nrjax._variance.clustering import clustering, covariance_of_pairs
 from nrjax._variance.imputed import Effects, imputed_covariance
@@ -75,6 +76,9 @@ def response_covariance(sample: Sample, gradients: dict[str, Array]) -> Array | 
         covariance += _by_response_models(layout, by_chance, removed)
     if by_model := [_effects(item, gradients) for item in items if item.response.by_outcome_model]:
         covariance += imputed_covariance(layout, by_model, removed)
+    for item in items:
+        for effect in spread_effects(sample, item.response, gradients):
+            covariance += jnp.einsum("i,iam,ibm->ab", removed * item.kept, effect, effect)
     return covariance
 
 

@@ -2,6 +2,7 @@
 
 from nrjax.plot._curve import sensitivity
 from nrjax.plot._estimates import estimates
+from nrjax.plot._imputed import imputed
 from nrjax.plot._result import balance, normal_qq, weights
 from nrjax.plot._solvers import profile, traces
 from nrjax.plot._study import bias, coverage, measure
@@ -13,6 +14,7 @@ __all__ = [
     "estimates",
     "weights",
     "balance",
+    "imputed",
     "normal_qq",
     "sensitivity",
     "traces",

@@ -1,0 +1,61 @@
+"""How far an estimate could differ with the value that a fractionally imputed row really has.
+
+An fpc removes that from the variance. For a row it is sum(f (z - sum(f z))^2) over its copies,
+with f their fractions and z the estimate's derivative in f. So the fractions get a shift, in whose
+entries the derivative is sqrt(f) (z - sum(f z)). Only the chain's last split is shifted, since its
+copies hold all the items together.
+
+Where response counts as fixed, all this does nothing.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nrjax._data.record import Response
+from nrjax._data.sample import Sample
+from nrjax._data.splitting import copies_of, scaled
+from nrjax._numerics import divide, root
+
+
+class SpreadNeeded(Exception):
+    """Tells the variance the name and the width of a shift to add, and to start again."""
+
+
+def _name(drawn: Sequence[str], count: int) -> str:
+    return "\0".join([drawn[-1], "spread", str(count), *drawn[:-1]])
+
+
+def require_spread(sample: Sample, drawn: Sequence[str], count: int) -> None:
+    """Ask for the shift of `count` copies of the columns `drawn`. Only a step knows that number."""
+    shifts, name = sample.probe.shifts, _name(drawn, count)
+    if shifts is not None and name not in shifts:
+        raise SpreadNeeded(name, count)
+
+
+def with_spread_probed(sample: Sample) -> Sample:
+    """The sample with its fractions shifted by zero."""
+    if sample.probe.shifts is None:
+        return sample
+    copies = copies_of(sample)
+    shift = sample.probe.shifts[_name(copies.drawn, copies.count)]
+    roots = root(lax.stop_gradient(copies.fractions))
+    ones = 1 + divide(shift, roots) - jnp.sum(shift * roots, axis=1, keepdims=True)
+    return scaled(replace(sample, copies=replace(copies, probed=ones)), ones)
+
+
+def without_spread_probed(sample: Sample) -> Sample:
+    """The reverse, for a step that will split the rows further."""
+    if (copies := sample.copies) is None or copies.probed is None:
+        return sample
+    return scaled(replace(sample, copies=replace(copies, probed=None)), 1 / copies.probed)
+
+
+def spread_effects(
+    sample: Sample, response: Response, gradients: dict[str, Array]
+) -> Iterator[Array]:
+    """The derivatives for the splits that end with `response`: rows by statistics by copies."""
+    prefix = f"{response.completed}\0spread\0"
+    return (gradients[name] for name, _ in sample.probe.spreads if name.startswith(prefix))

@@ -34,6 +34,7 @@ PROBES = {
     "domains": asking.many_domains,
     "wide": wide.logistic_regression,
     "growth": growth.by_rows,
+    "fractional": growth.fractional,
     "ragged-clusters": growth.ragged_clusters,
     "bootstrap-memory": growth.bootstrap_memory,
     "studies": waiting.studies,

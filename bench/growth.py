@@ -57,6 +57,27 @@ def by_rows(options: Options) -> str:
     return table("Ten times the rows", _GROWTH_HEADER, lines)
 
 
+def _fractional(data: Columns) -> Program:
+    import nrjax as nr
+
+    estimator = nr.chain(nr.impute_fractional("y", households.COVARIATES), nr.quantile("y", 0.9))
+    design = nr.Design("w", "stratum", "cluster")
+    return single(lambda: nrjax_answer(estimator, data, design))
+
+
+def _third_missing(rows: int) -> Columns:
+    columns = households.sample(rows)
+    y = households.complete_sample(rows)["y"] + 0.03 * columns["age"]
+    return columns | {"y": np.where(np.arange(rows) % 3 == 0, np.nan, y)}
+
+
+def fractional(options: Options) -> str:
+    """Time and memory of fractional imputation with 20 copies, up to 100,000 rows."""
+    title = "`impute_fractional` of a third of the rows, then a quantile"
+    lines = _tenfold(title, _fractional, _third_missing, 10_000 if options.quick else 1000, options)
+    return table("Fractional imputation", _GROWTH_HEADER, lines)
+
+
 def _counties(rows: int) -> Columns:
     """58 clusters whose sizes rise geometrically from 1 to 2,346, or multiples, shuffled."""
     rng = np.random.default_rng(0)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import nrjax as nr
 from bench.coverage.designs import FRACTIONS
-from bench.coverage.grid import CASES, VARIANCES, Case
+from bench.coverage.grid import CASES, VARIANCES, WRONG_MODELS, Case
 from bench.report import Options, progress, table
 
 COVERAGE, RATIO, SILENT_BELOW = (0.935, 0.965), (0.9, 1.1), 0.9
@@ -110,7 +110,8 @@ def _share_warned(case: Case, study: nr.Study, scenario: int) -> float:
 def report(options: Options) -> str:
     """Variance ratios and coverage, under models that are right. It runs only when named."""
     cells: list[Cell] = []
-    for case in (case for case in CASES if re.search(options.only, str(case))):
+    cases = CASES + WRONG_MODELS * ("wrong" in options.only)
+    for case in (case for case in cases if re.search(options.only, str(case))):
         progress(f"coverage: {case}")
         cells += cells_of(case, options.shrink(REPLICATES), options.checkpoint)
     header = ["Steps", "Design", "Estimand", "Variance", "f", "Term", "Variance ratio"]

@@ -8,8 +8,11 @@ import numpy as np
 
 import nrjax as nr
 from bench.coverage.designs import PLANS, SIZE
-from bench.coverage.estimands import ESTIMANDS
+from bench.coverage.distributions import DISTRIBUTIONS
+from bench.coverage.estimands import ESTIMANDS as SUMMARIES
 from bench.coverage.population import Model, drawing
+
+ESTIMANDS = SUMMARIES | DISTRIBUTIONS
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,22 @@ METHODS = {
     ),
     "impute": Method(
         nr.chain(nr.predict("m", nr.glm("y", "x", where="responded")), nr.impute("y", "m")), ON_X
+    ),
+    "impute_fractional": Method(nr.impute_fractional("even", "x"), ON_X, "even"),
+    "impute_fractional, lognormal": Method(
+        nr.impute_fractional("skewed", "x", family="lognormal"), ON_X, "skewed"
+    ),
+    "impute_fractional, multinomial": Method(
+        nr.impute_fractional("band", "x", family="multinomial"), ON_X, "band"
+    ),
+    "impute_fractional, twice": Method(
+        nr.chain(nr.impute_fractional("even", "x"), nr.impute_fractional("later", ["x", "even"])),
+        ON_X,
+        "later",
+    ),
+    "impute_fractional, wrong family": Method(nr.impute_fractional("skewed", "x"), ON_X, "skewed"),
+    "impute_hot_deck": Method(
+        nr.impute_hot_deck("even", "group", donors=20), Model(0.0, 3.0, on_group=0.7), "even"
     ),
     "impute_panel": Method(nr.impute_panel(["x", "y_level", "v_level"]), ON_X, "v_level"),
     "impute_ml": Method(nr.impute_ml("y", "x", starts=[0.0]), ON_Y),
@@ -152,6 +171,12 @@ CASES = [
     Case("impute_regression", "200 PSUs", "quartiles"),
     Case("impute_regression, twice", "stratified", "domain means"),
     Case("impute", "200 PSUs", "domain ratios"),
+    Case("impute_fractional", "40 PSUs", "shape"),
+    Case("impute_fractional", "40 PSUs", "median and 90%"),
+    Case("impute_fractional, lognormal", "40 PSUs", "median and 90%"),
+    Case("impute_fractional, multinomial", "40 PSUs", "cross table"),
+    Case("impute_fractional, twice", "40 PSUs", "domain means"),
+    Case("impute_hot_deck", "40 PSUs", "shape"),
     Case("impute_panel", "two-phase", "domain means"),
     Case("impute_ml", "200 PSUs", "mean"),
     Case("impute_robust", "PPS", "mean"),
@@ -184,3 +209,5 @@ CASES = [
     Case("weighting_classes", "stratified", "domain means", "bootstrap"),
     Case("impute_regression", "200 PSUs", "domain totals", "bootstrap"),
 ]
+# These run only when they are asked for.
+WRONG_MODELS = [Case("impute_fractional, wrong family", "40 PSUs", "median and 90%")]

@@ -19,7 +19,8 @@ class Model:
     """The numbers of the population's model. They are traced, so all models share a program.
 
     y = slope x + by_group (group + 1) + sqrt(x) e, where e has a cluster effect. The log odds of
-    response are linear, with the coefficients named `on_...`.
+    response are linear, with the coefficients named `on_...`. `even` has 2 e for its error, and
+    `skewed` is lognormal.
     """
 
     slope: float = 2.0
@@ -55,7 +56,13 @@ def population(key: Array, plan: str, inside: Array, model: Model) -> Columns:
     odds += model.on_y * (y - 6) + model.on_cluster * (shared[1] + shared[2])
     chance = jnp.where(model.whole_clusters, together, uniform[3])
     position = uniform[4] + 0.05 * (x - 3)
+    even = model.slope * x + model.by_group * (group + 1) + 2 * error
+    tastes = jax.random.gumbel(jax.random.fold_in(key, 4), (len(cluster), 3))
     return {
+        "even": even,
+        "skewed": jnp.exp(even / 4),
+        "later": 0.5 * even + 0.6 * x + normal[1],
+        "band": jnp.argmax(tastes + jnp.outer(x - 3, jnp.array([0, 0.4, 0.8])), axis=1),
         "x": x,
         "u": normal[2],
         "group": group,
@@ -84,6 +91,10 @@ def observed(everyone: Columns, inside: Array, rows: Any) -> dict[str, Any]:
         "yes": jnp.where(responded, seen["yes"], jnp.nan),
         "item": jnp.where(responded & answered, seen["y"], jnp.nan),
         "v": jnp.where(answered, seen["v"], jnp.nan),
+        "even": jnp.where(responded, seen["even"], jnp.nan),
+        "skewed": jnp.where(responded, seen["skewed"], jnp.nan),
+        "later": jnp.where(answered, seen["later"], jnp.nan),
+        "band": nr.Factor(jnp.where(responded, seen["band"], -1), 3),
         # A panel's amounts may not be negative, which these very rarely are.
         "y_level": jnp.where(responded, jnp.abs(seen["y"]), jnp.nan),
         "v_level": jnp.where(answered, jnp.abs(seen["v"]), jnp.nan),

@@ -12,6 +12,7 @@ FRAME = survey()
 CLASSES = nr.weighting_classes(nr.observed("y"), "group")
 
 
+@pytest.mark.thorough
 def test_a_mean_equals_that_under_weighting_classes():
     weighted = nr.estimate(nr.chain(CLASSES, nr.mean("y")), FRAME, DESIGN)
     assert_same_result(hot_deck_result(), weighted, 1e-10)

@@ -5,7 +5,7 @@ from typing import Any
 
 from nrjax._chain.blame import attributed, inspected, name_of, written
 from nrjax._chain.fit import Estimator, Fit, Step
-from nrjax._chain.links import Estimand, Link
+from nrjax._chain.links import Estimand, Link, all_ignore_padding
 from nrjax._chain.user import UserFunction, adopt
 from nrjax._data.sample import Sample
 from nrjax._data.shapes import require_shape
@@ -18,6 +18,10 @@ class Chain(Link):
     """Links applied in order. It is an estimator if the last is one, and a step otherwise."""
 
     links: tuple[Any, ...]
+
+    @property
+    def ignores_padding(self) -> bool:
+        return all_ignore_padding(self.links)
 
     def __call__(self, sample: Sample) -> Any:
         current: Any = sample

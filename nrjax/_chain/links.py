@@ -1,7 +1,8 @@
 """What a link of a chain can declare about itself, by inheriting from these."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from collections.abc import Iterable
+from typing import Any, Self
 
 from jax import Array
 
@@ -12,8 +13,25 @@ from nrjax._data.sample import Sample
 class Link:
     """A pytree that holds all that its result depends on, so that its programs can be reused."""
 
+    @property
+    def ignores_padding(self) -> bool:
+        """Whether rows that are outside the design, and have no weight, change nothing."""
+        return False
 
-class Estimand(Link):
+
+class WeightedRows(Link):
+    """It depends on the rows with weight alone, and not on how many others there are.
+
+    One that draws random numbers for its rows does not, nor does one that hands a user's function
+    whole columns.
+    """
+
+    @property
+    def ignores_padding(self) -> bool:
+        return True
+
+
+class Estimand(WeightedRows):
     """It returns a `Fit`, and so ends a chain."""
 
 
@@ -21,6 +39,10 @@ class Composite(Estimand, ABC):
     """A function of other `estimators`."""
 
     estimators: tuple[Estimator, ...]
+
+    @property
+    def ignores_padding(self) -> bool:
+        return all_ignore_padding(self.estimators)
 
     @abstractmethod
     def of(self, estimators: tuple[Estimator, ...]) -> Self:
@@ -46,9 +68,14 @@ class Tabulation(Estimand, ABC):
         """
 
 
-class LinearWeighting(Link, ABC):
+class LinearWeighting(WeightedRows, ABC):
     """A step whose weights may solve a linear system."""
 
     @abstractmethod
     def leverages(self, sample: Sample) -> Array | None:
         """Each row's leverage, if deleting it is a rank-one change to that system."""
+
+
+def all_ignore_padding(links: Iterable[Any]) -> bool:
+    """Whether each declares `ignores_padding`."""
+    return all(isinstance(link, Link) and link.ignores_padding for link in links)

@@ -120,7 +120,9 @@ class _Writer(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, jax.core.ShapedArray):
             return _shaped, (value.shape, value.dtype.name, value.weak_type)
-        if isinstance(value, type | FunctionType) and not _is_known(value):
+        is_code = isinstance(value, type | FunctionType)
+        # A bare object stands for its own identity, which no other process shares.
+        if type(value) is object or (is_code and not _is_known(value)):
             raise pickle.PicklingError(f"{value!r} is not the library's")
         return NotImplemented
 

@@ -30,6 +30,7 @@ from nrjax._frontdoor.estimate import (
     with_columns_read,
     without_evidence,
 )
+from nrjax._frontdoor.padding import Padding
 from nrjax._frontdoor.result import Result, finish
 from nrjax._frontdoor.session import computing_in, float_type, warn_of, without_internal_frames
 from nrjax._frontdoor.step_tables import balance_table, weights_table
@@ -58,6 +59,7 @@ class Survey:
     warnings: tuple[str, ...]
     _links: tuple[Any, ...]
     _kept: Kept | None
+    _padding: Padding
     _occasion: object
     _variance: Variance
     _sample: Sample
@@ -73,11 +75,16 @@ class Survey:
             deff: Whether to compute design effects too.
         """
         later = chain(as_estimator(estimand))
-        estimator = Chain(self._links + later.links)
-        if self._kept is not None and not holds_user_link(later):
-            estimator = Resumed(estimator.links, len(self._links), self._kept, self._occasion)
+        estimator, kept, padding = Chain(self._links + later.links), self._kept, None
         with computing_in(self.weights.dtype):
-            result, checks = answer(estimator, self._variance, self._read_for(estimator), deff)
+            if kept is None or holds_user_link(later):
+                sample = self._read_for(estimator)
+            else:
+                unpadded = self._padding.removed(Kept(kept.changes, kept.records))
+                resumed = Resumed(estimator.links, len(self._links), unpadded, self._occasion)
+                if self._padding.suits(later, sample := self._read_for(resumed)):
+                    estimator, padding = replace(resumed, kept=kept), self._padding
+            result, checks = answer(estimator, self._variance, sample, deff, padding)
         return finish(result, warn_of(checks, issued=self.warnings))
 
     def diagnostics(self) -> "pd.DataFrame":
@@ -128,18 +135,21 @@ def adjust(
         table = Table(_snapshot(data), design)
         sample, variance = load_table(links, table, design, as_variance(variance), dtype)
         weights, kept, checks = np.array(sample.weights), None, list(sample.log.checks)
+        padding = Padding.of(links, variance, sample)
         if steps is not None:
-            arguments = links, variance, sample
-            quick = is_little_work(sample, variance)
+            arguments = links, variance, (padded := padding.added(sample))
+            quick = is_little_work(padded, variance)
             weights, kept, checks = compiler.run(_solve, *arguments, quick=quick)
+            weights, checks = padding.removed(weights), padding.removed_from_checks(checks)
             raise_first(checks, _checks, *arguments)
     records = jax.tree.map(lambda leaf: leaf[()], () if kept is None else kept.records)
     return Survey(
         weights,
-        {record.name: record for record in records},
+        {record.name: padding.removed_from_record(record) for record in records},
         warn_of(checks),
         links.links,
         kept if kept is not None and kept.changes.suit_other_columns else None,
+        padding,
         object() if holds_user_code(links) else None,
         variance,
         replace(sample, log=Log()),

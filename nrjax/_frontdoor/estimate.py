@@ -20,6 +20,7 @@ from nrjax._errors import InputError
 from nrjax._frontdoor import compiler
 from nrjax._frontdoor.aliases import Aliases, run_unnamed
 from nrjax._frontdoor.later import Later
+from nrjax._frontdoor.padding import Padding
 from nrjax._frontdoor.result import Result, finish, gather
 from nrjax._frontdoor.session import computing_in, float_type, warn_of, without_internal_frames
 from nrjax._frontdoor.suspects import that_matter
@@ -67,21 +68,31 @@ def estimate(
 
 
 def answer(
-    estimator: Estimator, variance: Variance, sample: Sample, deff: bool
+    estimator: Estimator,
+    variance: Variance,
+    sample: Sample,
+    deff: bool,
+    padding: Padding | None = None,
 ) -> tuple[Result, list[Check]]:
-    """Compile and run, and raise the first failure. The checks that are left only warn."""
-    function = _with_design_effect if deff else _infer
-    result, checks = _run(function, estimator, variance.needing(least_needed(estimator)), sample)
+    """Compile and run, and raise the first failure. The checks that are left only warn.
+
+    `padding` is that of the steps which were solved earlier, if any were.
+    """
+    padding = padding or Padding.of(estimator, variance, sample)
+    function, needs = _with_design_effect if deff else _infer, least_needed(estimator)
+    result, checks = _run(function, estimator, variance.needing(needs), sample, padding)
     if result._cov is None or (result._influence is None and result.replicates is None):
         # The columns may be views of the user's own arrays, which can change before then.
         sample = replace(sample, columns=jax.tree.map(np.array, sample.columns))
-        later = Later(functools.partial(_again, estimator, variance, sample), sample.dtype)
+        later = Later(functools.partial(_again, estimator, variance, sample, padding), sample.dtype)
         result = replace(result, _later=later)
     return result, checks
 
 
-def _again(estimator: Estimator, variance: Variance, sample: Sample, needs: Needs) -> Result:
-    return _run(_infer, estimator, variance.needing(needs), sample)[0]
+def _again(
+    estimator: Estimator, variance: Variance, sample: Sample, padding: Padding, needs: Needs
+) -> Result:
+    return _run(_infer, estimator, variance.needing(needs), sample, padding)[0]
 
 
 def _run(
@@ -89,11 +100,14 @@ def _run(
     estimator: Estimator,
     variance: Variance,
     sample: Sample,
+    padding: Padding,
 ) -> tuple[Result, list[Check]]:
+    sample = padding.added(sample)
     quick = is_little_work(sample, variance)
     result, checks = run_unnamed(function, estimator, variance, sample, quick=quick)
+    checks = padding.removed_from_checks(checks)
     raise_first(checks, lambda *args: all_checks(_inference(*args)), estimator, variance, sample)
-    return result, checks
+    return padding.removed_from_result(result), checks
 
 
 @without_internal_frames

@@ -127,7 +127,7 @@ class Covariates:
             if block.factor is None and block.values is not None:
                 mean = lax.stop_gradient(block.total(share))
                 inside = rows[None] if block.is_stack else rows
-                block = Block(values=jnp.where(inside, block.less(mean).values, 0))
+                block = Block(values=jnp.where(inside, jnp.asarray(block.less(mean).values), 0))
             blocks.append(block)
             means.append(mean)
         return replace(self, blocks=tuple(blocks)), jnp.concatenate(means)
@@ -201,7 +201,7 @@ def _with_finite_stacks(
 
 
 def _first_unusable(step: str, names: Sequence[str], unusable: np.ndarray) -> str:
-    first = unusable.any(axis=1).argmax()
+    first = int(unusable.any(axis=1).argmax())
     message = (
         f"{step}: column {names[first]!r} is missing or infinite in {{rows}}. Impute it in an "
         "earlier step, or give those rows zero weight."

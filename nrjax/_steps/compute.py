@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from nrjax._chain.fit import Step
-from nrjax._chain.links import Link
+from nrjax._chain.links import WeightedRows
 from nrjax._chain.user import UserFunction
 from nrjax._data.design import Indicator, as_indicator, as_name
 from nrjax._data.presumption import presume_response, provisionally
@@ -20,7 +20,7 @@ from nrjax._steps.response import probability_column, response_rate
 
 
 @pytree
-class Computation(Link):
+class Computation(WeightedRows):
     column: NewColumn = static()
     function: UserFunction
     responded: Indicator | None = static()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nrjax._chain.fit import Step
-from nrjax._chain.links import Link
+from nrjax._chain.links import WeightedRows
 from nrjax._data.answers import Answers
 from nrjax._data.columns import is_missing
 from nrjax._data.counterfactual import with_imputed
@@ -115,7 +115,7 @@ def by_class(values: Array, classes: Factor, named: bool) -> Array | Coefficient
 
 
 @pytree
-class Imputation(Link):
+class Imputation(WeightedRows):
     y: str = static()
     values: str = static()
     probability: str | None = static()

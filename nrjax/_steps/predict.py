@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from nrjax._chain.chain import last_link
 from nrjax._chain.fit import Estimator, Fit, Step
-from nrjax._chain.links import Link
+from nrjax._chain.links import Link, all_ignore_padding
 from nrjax._chain.user import UserFunction, adopt
 from nrjax._data.check import Check
 from nrjax._data.counterfactual import for_model
@@ -34,6 +34,10 @@ class Prediction(Link):
     column: NewColumn = static()
     model: Estimator
     function: UserFunction | None
+
+    @property
+    def ignores_padding(self) -> bool:
+        return all_ignore_padding([self.model])
 
     def __call__(self, sample: Sample) -> Sample:
         column = self.column

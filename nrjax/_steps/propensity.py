@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nrjax._chain.fit import Step
-from nrjax._chain.links import Link
+from nrjax._chain.links import WeightedRows
 from nrjax._data.design import Indicator, Names, as_indicator, as_names
 from nrjax._data.record import Balance, Coefficients
 from nrjax._data.sample import Sample
@@ -31,7 +31,7 @@ def _fitting_weights(sample: Sample, weighted: bool) -> Array:
 
 
 @pytree
-class Propensity(Link):
+class Propensity(WeightedRows):
     responded: Indicator = static()
     x: tuple[str, ...] = static()
     link: BinaryLink = static()
@@ -68,7 +68,7 @@ class Propensity(Link):
 
 
 @pytree
-class WeightingClasses(Link):
+class WeightingClasses(WeightedRows):
     responded: Indicator = static()
     by: tuple[str, ...] = static()
     weighted: bool = static()

@@ -4,24 +4,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from nrjax._chain.fit import Step
-from nrjax._chain.links import Link
+from nrjax._chain.links import WeightedRows
 from nrjax._data.design import Names, as_name, as_names
 from nrjax._data.factor import Factor
 from nrjax._data.sample import Sample
 from nrjax._data.splitting import copies_of
 from nrjax._numerics import divide
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree, static
 from nrjax._steps.imputation import OutcomeModel, by_class, complete, item_response, positive_column
 from nrjax._steps.response import class_rates, response_rate
 
 
 @pytree
-class RatioImputation(Link):
+class RatioImputation(WeightedRows):
     """Ratio imputation within classes. Without `x` it is mean imputation."""
 
     name: str = static()
-    y: str = static()
-    x: str | None = static()
+    y: str = naming()
+    x: str | None = naming()
     by: tuple[str, ...] = static()
     corrected: bool = static()
 

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 
 from nrjax._chain.fit import Step
-from nrjax._chain.links import Link
+from nrjax._chain.links import WeightedRows
 from nrjax._data.design import Names, as_name, as_names
 from nrjax._data.record import Coefficients
 from nrjax._data.sample import Sample
 from nrjax._errors import require_choice
 from nrjax._models.covariates import covariates
 from nrjax._models.regression import FAMILIES, Family
-from nrjax._pytree import pytree, static
+from nrjax._pytree import naming, pytree, static
 from nrjax._steps.fitting import predict_outcome
 from nrjax._steps.imputation import OutcomeModel, complete, item_response, positive_column
 from nrjax._steps.response import response_rate
@@ -20,8 +20,8 @@ _NAME = "impute_regression"
 
 
 @pytree
-class RegressionImputation(Link):
-    y: str = static()
+class RegressionImputation(WeightedRows):
+    y: str = naming()
     x: tuple[str, ...] = static()
     family: Family = static()
     error_variance: str | None = static()

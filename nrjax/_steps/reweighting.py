@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nrjax._chain.fit import Step
-from nrjax._chain.links import Link
+from nrjax._chain.links import WeightedRows
 from nrjax._data.counterfactual import given_response
 from nrjax._data.design import Indicator, as_indicator, as_name
 from nrjax._data.sample import Sample
@@ -45,7 +45,7 @@ def warn_of_extremes(sample: Sample, step: str, responded: Array, probability: A
 
 
 @pytree
-class Reweighting(Link):
+class Reweighting(WeightedRows):
     responded: Indicator = static()
     probability: str = static()
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nrjax._chain.fit import Step
-from nrjax._chain.links import Link
+from nrjax._chain.links import WeightedRows
 from nrjax._data.design import Names, as_names
 from nrjax._data.factor import Factor
 from nrjax._data.sample import Sample
@@ -20,7 +20,7 @@ _LARGEST_LOG_FACTOR = 32.0
 
 
 @pytree
-class Trimming(Link):
+class Trimming(WeightedRows):
     """The limits apply to one unit's weight, so a row that a replicate doubles gets twice each.
 
     Otherwise a trimmed row would have no derivative, and would vanish from the variance.

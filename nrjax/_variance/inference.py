@@ -54,6 +54,11 @@ class Inference:
 class Variance:
     """A method of variance estimation. Subclasses are pytrees."""
 
+    @property
+    def ignores_padding(self) -> bool:
+        """Whether it gives the same, as it is bound, for a sample with rows of padding added."""
+        return False
+
     def bind(self, sample: Sample) -> "Variance":
         """Do the part of the work that needs the design on the host, before compilation."""
         return self

@@ -53,6 +53,10 @@ class Taylor(Variance):
     small_sample: bool = static()
     needs: Needs = static(default="influence")
 
+    @property
+    def ignores_padding(self) -> bool:
+        return not self.small_sample
+
     def passes(self, rows: int) -> int:
         return REFITS if self.small_sample else 1
 

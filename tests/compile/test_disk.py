@@ -119,7 +119,9 @@ def test_keys_are_told_apart_and_outside_code_has_no_name(forget):
     assert len({disk._path(key) for key in keys} - {None}) == len(keys)
     assert disk._path(("ab", "ab")) == disk._path(("ab", "".join("ab")))
     hidden = jax.tree.structure(nr.Factor(Y, (Outside(),)))
-    assert [disk._path(key) for key in (is_traced, lambda: 0, Outside(), hidden)] == [None] * 4
+    assert [disk._path(key) for key in (is_traced, lambda: 0, Outside(), hidden, object())] == [
+        None
+    ] * 5
 
 
 def test_a_users_function_is_not_kept(forget, tmp_path):

@@ -164,7 +164,7 @@ def maps():
 def test_eviction_gives_back_a_programs_memory_maps(empty_cache, monkeypatch):
 
     def estimate(rows):
-        nr.estimate(nr.mean("y"), {"y": np.arange(float(rows))})
+        nr.estimate(scaling(1.0), {"y": np.arange(float(rows))})  # with a user's step, not padded
 
     estimate(71)
     gc.collect()
@@ -186,7 +186,7 @@ def test_500_distinct_estimates_take_bounded_maps_and_flat_memory():
         return int(Path("/proc/self/statm").read_text().split()[1]) * 4096
 
     rng, used = np.random.default_rng(0), []
-    estimator = nr.chain(nr.impute_ratio("y", "x"), nr.mean("y"))
+    estimator = nr.chain(nr.impute_ratio("y", "x"), scaling(1.0))
     for rows in range(100, 600):
         x = rng.uniform(1, 2, rows)
         nr.estimate(estimator, {"x": x, "y": np.where(rng.random(rows) < 0.7, 2 + x, np.nan)})

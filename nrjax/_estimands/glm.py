@@ -70,7 +70,8 @@ class Glm(MeanModel):
             return fit.solution, fit.aliased
 
         unknown = jnp.full((domains.groups.size, x.width), jnp.nan, sample.dtype)
-        return sample, *domains.each(fit_within, sample.starting_value(unknown))
+        solution, aliased = domains.each(fit_within, sample.starting_value(unknown))
+        return sample, solution, aliased
 
     def require_solved(
         self, sample: Sample, domains: Domains, x: Covariates, solution: Solution

@@ -13,8 +13,10 @@ from jax import Array
 from nrjax._chain.fit import Estimator, Fit, Labels
 from nrjax._chain.links import RatioOfTotals, Tabulation
 from nrjax._chain.reading import Reading
+from nrjax._data import volunteers
+from nrjax._data.columns import indicator_name
 from nrjax._data.design import Names, as_name
-from nrjax._data.factor import cross
+from nrjax._data.factor import Factor, cross
 from nrjax._data.headcount import people
 from nrjax._data.imputed_values import imputed_rows
 from nrjax._data.limits import MAX_GROUPS
@@ -41,9 +43,25 @@ class _Cells:
     def sum(self, amounts: Array) -> Array:
         totals = jnp.zeros(math.prod(self.shape), amounts.dtype)
         for parts in itertools.product(*(column.parts for column in self.columns)):
-            cells = cross([self.domains.groups, *(factor for factor, _ in parts)], labelled=False)
+            cells = self._of([factor for factor, _ in parts])
             totals += cells.sum(math.prod((part for _, part in parts), start=amounts))
         return totals.reshape(self.shape)
+
+    def totals(self, sample: Sample, names: Sequence[str]) -> Array:
+        """The weighted counts, with the volunteers' residuals in their own cells as in a mean."""
+        totals = self.sum(jnp.asarray(sample.weights))
+        for axis, (name, column) in enumerate(zip(names, self.columns, strict=True)):
+            if sample.layout.volunteers is None or column.second is None:
+                continue
+            (low, high), factors = column.factor.levels, [other.factor for other in self.columns]
+            for sign, (level, _) in zip((-1, 1), column.parts, strict=True):
+                factors[axis] = level
+                gain = volunteers.reallocated(sample, name, self._of(factors), 0 * totals.ravel())
+                totals += sign * gain.reshape(self.shape) / (high - low)
+        return totals
+
+    def _of(self, factors: Sequence[Factor]) -> Factor:
+        return cross([self.domains.groups, *factors], labelled=False)
 
 
 @pytree
@@ -57,7 +75,7 @@ class Frequencies(Tabulation, RatioOfTotals):
 
     def __call__(self, sample: Sample) -> Fit:
         sample, cells = self._open(sample)
-        totals, counts = cells.sum(jnp.asarray(sample.weights)), cells.sum(people(sample))
+        totals, counts = cells.totals(sample, self.columns), cells.sum(people(sample))
         kind, domains = self.kinds[0], cells.domains
         if kind != "total":
             domains = domains.fail_if(
@@ -87,6 +105,9 @@ class Frequencies(Tabulation, RatioOfTotals):
         a, *others = (imputed_rows(sample.log, [name], by_means=True) for name in self.columns)
         if others and a is not None and (b := others[0]) is not None:
             sample = domains.not_linear_in(sample, self.columns, jnp.any(a & b & domains.rows))
+        plain = [name for name in self.columns if name not in sample.filled]
+        markers = [*self.scope.by, *map(indicator_name, self.scope.where), *plain]
+        sample = volunteers.check_sums(sample, self.name, self.columns, domains.groups, markers)
         cells = _Cells(domains, columns)
         if math.prod(cells.shape) > MAX_GROUPS:
             raise InputError(
@@ -115,7 +136,7 @@ class Frequencies(Tabulation, RatioOfTotals):
 
     def divisors(self, sample: Sample) -> Array | None:
         cells = self._open(sample)[1]
-        totals = cells.sum(jnp.asarray(sample.weights))
+        totals = cells.totals(sample, self.columns)
         return jnp.ravel(jnp.stack([_divisor(totals, kind) for kind in self.kinds]))
 
     def widened(self) -> tuple[Estimator, bool] | None:

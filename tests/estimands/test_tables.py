@@ -126,6 +126,17 @@ def test_a_table_of_two_imputed_probabilities_warns():
 
 
 @pytest.mark.slow
+def test_shares_are_the_doubly_robust_means_of_volunteers():
+    frame = nr.stack(FRAME[FRAME.responded][["x", "g", "yes"]], survey(1)[["x", "g", "w"]])
+    parts = nr.shares("yes", by="g"), nr.crosstab("yes", "g", kind="column"), nr.mean("yes", by="g")
+    every = nr.derive(lambda shares, table, means: (shares[:, 1], table[1], means), *parts)
+    step = nr.doubly_robust("yes", "x", family="binomial")
+    result = nr.estimate(nr.chain(step, every), frame, nr.Design("w", volunteers="volunteer"))
+    assert_close(result.value[:2], [result.value[2]] * 2)
+    assert_close(result.se[:2], [result.se[2]] * 2)
+
+
+@pytest.mark.slow
 def test_columns_that_steps_made():
     made = nr.compute("high", lambda unit: unit["x"] > 0)
     result = nr.estimate(nr.chain(made, nr.shares("high")), FRAME, DESIGN)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from nrjax._data.design import observed
-from nrjax._data.probe import own_value
+from nrjax._data.columns import indicator_name
+from nrjax._data.design import Indicator, observed
+from nrjax._data.probe import imputed_value, own_value
 from nrjax._data.sample import Sample
 
 
@@ -28,7 +29,21 @@ class Answers:
     def to(cls, sample: Sample, y: str) -> "Answers":
         responded = ~jnp.isnan(sample.numbers(y))
         amount = sample.response_amount(observed(y), responded)
-        return cls(responded, amount, sample.response_is_random)
+        return cls(responded, amount, is_random(sample))
+
+
+def is_random(sample: Sample) -> bool:
+    """Whether the variance differentiates in the responses."""
+    return sample.probe.shifts is not None
+
+
+def as_imputed(sample: Sample, values: Array, indicator: Indicator, rows: Array) -> Array:
+    """`values`, which in `rows` stand in for a response, for the variance to differentiate."""
+    if sample.probe.shifts is None or sample.log.models(indicator):
+        return values
+    return values + jnp.where(
+        rows, sample.probe.shifts[imputed_value(indicator_name(indicator))], 0
+    )
 
 
 def own_amount(sample: Sample, y: str, amount: Array) -> Array:

@@ -20,7 +20,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from nrjax._data.answers import own_amount
+from nrjax._data.answers import as_imputed, own_amount
 from nrjax._data.columns import Column, indicator_name, is_missing, read_indicator
 from nrjax._data.design import Indicator, observed
 from nrjax._data.factor import Factor
@@ -117,7 +117,7 @@ def with_imputed(sample: Sample, y: str, amount: Array, imputed: Array | str) ->
     responded = ~jnp.isnan(sample.numbers(y))
 
     def moved(values: Array) -> Array:
-        return sample.as_imputed(values, observed(y), ~responded)
+        return as_imputed(sample, values, observed(y), ~responded)
 
     if not sample.probe.mechanisms:
         amount = own_amount(sample, y, amount)

@@ -109,12 +109,6 @@ class Probe:
             )
         return amount + self.shifts[shift_of(indicator)]
 
-    def moved(self, values: Array, indicator: Indicator, imputed: Array) -> Array:
-        """`values` that the variance can differentiate in the rows that are `imputed`."""
-        if self.shifts is None:
-            return values
-        return values + jnp.where(imputed, self.shifts[imputed_value(indicator_name(indicator))], 0)
-
     def copies(self, active: Array, responses: Iterable[Response], dtype: jnp.dtype) -> Array:
         """How many times each row counts, after the `responses` that were weighted for."""
         copies = jnp.where(active, jnp.asarray(self.factors, dtype), 0)

@@ -121,11 +121,6 @@ class Sample:
         return self.probe.copies(self.active, self.log.responses, self.dtype)
 
     @property
-    def response_is_random(self) -> bool:
-        """Whether the variance differentiates in the responses."""
-        return self.probe.shifts is not None
-
-    @property
     def status(self) -> Array:
         """A `Status` code: that of the first thing to go wrong."""
         return first_failure(self.log.checks)
@@ -194,10 +189,6 @@ class Sample:
         """
         amount = responded.astype(self.dtype)
         return amount if self.log.models(indicator) else self.probe.shifted(amount, indicator)
-
-    def as_imputed(self, values: Array, indicator: Indicator, rows: Array) -> Array:
-        """`values`, which in `rows` stand in for a response, for the variance to differentiate."""
-        return values if self.log.models(indicator) else self.probe.moved(values, indicator, rows)
 
     def starting_value(self, default: PyTree) -> PyTree:
         """In a replicate, the solution that this step found in the full sample."""

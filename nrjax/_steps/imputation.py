@@ -8,7 +8,7 @@ from jax import Array
 
 from nrjax._chain.fit import Step
 from nrjax._chain.links import WeightedRows
-from nrjax._data.answers import Answers
+from nrjax._data.answers import Answers, is_random
 from nrjax._data.columns import is_missing
 from nrjax._data.counterfactual import with_imputed
 from nrjax._data.design import as_name, observed
@@ -44,7 +44,7 @@ class OutcomeModel:
     ) -> Response:
         """`response`, with what its variance needs of this model."""
         response = replace(response, by_outcome_model=True, all_donate=self.selection)
-        if not sample.response_is_random:
+        if not is_random(sample):
             return response
         classes = self.classes or Factor.single(sample.rows)
         borrowed = imputed_rows(sample.log, self.sources)

@@ -9,7 +9,7 @@ from jax import Array
 
 from nrjax._chain.fit import Step
 from nrjax._chain.links import Link
-from nrjax._data.answers import Answers
+from nrjax._data.answers import Answers, as_imputed
 from nrjax._data.columns import read_indicator
 from nrjax._data.design import Indicator, Names, as_name, as_names, observed
 from nrjax._data.factor import Factor
@@ -151,7 +151,7 @@ class PanelImputation(Link):
         response = Response(flag, eligible, sample.active & on_time, share, None)
         response = replace(response, column=name, by_means=True)
         log = sample.log.with_response(model.declared(sample, response, month.values, prediction))
-        values = sample.as_imputed(jnp.where(on_time, month.values, prediction), flag, ~on_time)
+        values = as_imputed(sample, jnp.where(on_time, month.values, prediction), flag, ~on_time)
         sample = replace(sample, log=log)
         sample = sample.with_column(name, jnp.where(on_time | sample.active, values, jnp.nan))
         return sample, {month.name: ratio, name: first_ratio}

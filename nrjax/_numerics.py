@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 
-def divide(numerator: Array, denominator: Array) -> Array:
+def divide(numerator: Array | float, denominator: Array) -> Array:
     """A quotient that is zero, with finite derivatives, where the denominator is."""
     return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
 

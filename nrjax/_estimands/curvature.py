@@ -24,7 +24,8 @@ def is_curved(
     if imputed_rows(sample.log, reader.names, by_means=True) is None:
         return None
     entries = jax.lax.stop_gradient(reader.entries(sample))
-    directions, down, up = {}, jnp.inf, jnp.inf
+    directions = {}
+    down = up = jnp.ones(len(rows), sample.dtype)
     for name, values in entries.columns.items():
         imputed = imputed_rows(sample.log, [name], by_means=True)
         if imputed is None or not jnp.issubdtype(values.dtype, jnp.floating):

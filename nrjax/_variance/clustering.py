@@ -37,8 +37,8 @@ def clustering(layout: Layout, response: Response) -> list[Array]:
     errors = eligible * (inverse - divide(jnp.sum(inverse), jnp.sum(eligible, dtype=inverse.dtype)))
     terms = errors, errors**2, inverse * root(1 - probability)
     sums = [jnp.stack([sum_over_pairs(units, term) for term in terms]) for units in stages]
-    found = []
-    for units, own, deeper in zip(stages, sums, [*sums[1:], 0], strict=True):
+    found: list[Array] = []
+    for units, own, deeper in zip(stages, sums, [*sums[1:], 0 * sums[0]], strict=True):
         observed, chance, if_always = own - deeper
         evident = (observed > _EVIDENT * root(2 * chance)) & jnp.any(response.absent)
         mixed = jnp.any((units.count(response.responded) > 0) & (units.count(response.absent) > 0))

@@ -27,7 +27,7 @@ class Residuals:
     deviation: Array
     seen: Array
     standardized: Array
-    own_share: Array | float
+    own_share: Array
 
     @classmethod
     def of(cls, response: Response, predictions: Predictions, strata: Factor) -> "Residuals":
@@ -56,7 +56,7 @@ class Residuals:
             scale = jnp.where(count >= _FEWEST_FOR_A_SCALE, divide(found, expected), 1)
             variance *= groups.expand(scale)
 
-        deviation, own_share = root(variance), 1.0
+        deviation, own_share = root(variance), jnp.ones((), variance.dtype)
         if borrowed is not None:
             others = answered & ~seen & borrowed
             own_share = jnp.where(

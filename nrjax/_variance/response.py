@@ -92,9 +92,9 @@ def _sampling_fraction(layout: Layout) -> Array:
     return fraction * phase.strata.expand(second)
 
 
-def _of_units(layout: Layout, response: Response, effect: Array) -> Array | float:
+def _of_units(layout: Layout, response: Response, effect: Array) -> Array:
     """What is added where the rows of a unit respond together."""
-    covariance, outer = 0.0, 0.0
+    covariance = outer = jnp.zeros((), effect.dtype)
     for depth, degree in enumerate(clustering(layout, response)):
         covariance += (degree - outer) * covariance_of_pairs(layout, depth, effect)
         outer = degree

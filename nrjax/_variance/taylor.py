@@ -70,6 +70,7 @@ class Taylor(Variance):
         def response_term(gradients: dict[str, Array] | None) -> Array | float:
             return 0.0 if gradients is None else response_covariance(fit.sample, gradients)
 
+        influence: Array | None
         if self.small_sample:
             found = corrected(derivative)
             covariance = found.covariance + response_term(found.by_response)

@@ -65,9 +65,9 @@ def legend(ax: "Axes", entries: Sequence[tuple[Any, str]], title: str | None = N
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=label, **LITERAL)
     if title:
-        box.set_title(title, prop={"size": "small"})
+        box.set_title(title)
         box.set_alignment("left")
-        box.get_title().set(**LITERAL)
+        box.get_title().set(fontsize="small", **LITERAL)
 
 
 def mark_absent(ax: "Axes", x: Any, color: str = GREY) -> None:

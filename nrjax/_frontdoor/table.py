@@ -31,9 +31,11 @@ class _OnDemand(Mapping[str, T], Generic[T]):
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
-    def __init__(self, names: Iterable[str], load: Callable[[str], T]) -> None:
+    def __init__(
+        self, names: Iterable[str], load: Callable[[str], T], loaded: dict[str, T] | None = None
+    ) -> None:
         self._names, self._load = dict.fromkeys(names), load
-        self.loaded: dict[str, T] = {}
+        self.loaded = {} if loaded is None else loaded
 
     def __getitem__(self, name: str) -> T:
         if name not in self.loaded:
@@ -56,7 +58,6 @@ class Table:
     Attributes:
         names: Its columns.
         rows: Their length.
-        columns: The columns, each read when it is first used.
     """
 
     def __init__(self, data: Any, design: Design | None = None) -> None:
@@ -77,20 +78,32 @@ class Table:
         self._design = design if isinstance(design, Design) else Design()
         self._exact: dict[str, Column] = {}
         self._extremes: dict[str, tuple[float, float]] = {}
-        self._data = _OnDemand(self.names, self._read)
-        self._codings = _OnDemand(self.names, self._code)
-        self.columns = Columns(self._data, self._codings)
+        self._converted: dict[str, Column] = {}
+        self._coded: dict[str, Factor] = {}
+
+    @property
+    def columns(self) -> Columns:
+        """The columns, each read when it is first used.
+
+        To keep this view would make a cycle, and hold the columns until Python collected it.
+        """
+        return Columns(
+            _OnDemand(self.names, self._read, self._converted),
+            _OnDemand(self.names, self._code, self._coded),
+        )
 
     def read_by(self, reader: Callable[[Columns], Any]) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The columns that `reader` uses, and those among them that it codes as categories."""
-        data = _OnDemand(self.names, lambda name: refusing_text(name, self._data[name]))
-        codings = _OnDemand(self.names, self._codings.__getitem__)
+        every = self.columns
+        data = _OnDemand(self.names, lambda name: refusing_text(name, every.data[name]))
+        codings = _OnDemand(self.names, every.codings.__getitem__)
         reader(Columns(data, codings))
         return tuple(data.loaded), tuple(codings.loaded)
 
     def select(self, names: Iterable[str], coded: Iterable[str]) -> Columns:
         """Some columns, as a plain pytree."""
-        data, codings = {n: self.columns[n] for n in names}, {n: self._codings[n] for n in coded}
+        every = self.columns
+        data, codings = {n: every[n] for n in names}, {n: every.codings[n] for n in coded}
         for name in codings.keys() & data.keys():
             # Numeric codes are seldom read as numbers too, so they travel in a quarter of the room.
             column, levels = data[name], codings[name].levels
@@ -145,7 +158,7 @@ class Table:
         return tuple(self._exact)
 
     def _code(self, name: str) -> Factor:
-        self._data[name]
+        self.columns.data[name]
         return as_factor(name, self._exact[name])
 
     def _read(self, name: str) -> Column:

@@ -156,6 +156,25 @@ def test_programs_go_by_the_bytes_of_their_constants_and_by_age(empty_cache, mon
     assert [code() is not None for code in codes] == [True, False, True, True, True]
 
 
+def test_a_call_leaves_no_copy_of_its_columns_for_the_collector(monkeypatch):
+    def estimate():
+        nr.estimate(nr.mean("y"), {"y": Y})
+
+    def watched(name, values):
+        copies.append(weakref.ref(column := np.array(values)))
+        return column
+
+    copies = []
+    estimate()
+    monkeypatch.setattr("nrjax._frontdoor.table.convert", watched)
+    gc.disable()
+    try:
+        estimate()
+        assert [copy() for copy in copies] == [None]
+    finally:
+        gc.enable()
+
+
 def maps():
     return len(Path("/proc/self/maps").read_text().splitlines())
 

@@ -101,7 +101,7 @@ def first_failure(checks: Iterable[Check]) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _earliest(fixed: tuple[int | None, ...], checks: list[tuple[Array, Array | None]]) -> Array:
+def _earliest(fixed: tuple[Any, ...], checks: list[tuple[Array, Array | None]]) -> Array:
     """Checks of one shape share a pass, because each reduction is a kernel to compile."""
     none = np.int32(len(checks) * _STATUSES)
     ranks: dict[tuple[int, ...], Array] = {}

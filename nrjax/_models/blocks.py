@@ -26,7 +26,7 @@ class Block:
     """
 
     factor: Factor | None = None
-    values: AnyArray | None = None
+    values: AnyArray = None
 
     @property
     def is_stack(self) -> bool:

@@ -127,7 +127,7 @@ class Covariates:
             if block.factor is None and block.values is not None:
                 mean = lax.stop_gradient(block.total(share))
                 inside = rows[None] if block.is_stack else rows
-                block = Block(values=jnp.where(inside, jnp.asarray(block.less(mean).values), 0))
+                block = Block(values=jnp.where(inside, block.less(mean).values, 0))
             blocks.append(block)
             means.append(mean)
         return replace(self, blocks=tuple(blocks)), jnp.concatenate(means)
@@ -188,13 +188,13 @@ def _with_finite_stacks(
     blocks, start = [], 0
     for block in x.blocks:
         if block.is_stack:
-            finite, inside = jnp.isfinite(jnp.asarray(block.values)), jnp.asarray(rows)[None]
+            finite, inside = jnp.isfinite(block.values), jnp.asarray(rows)[None]
             unusable, names = inside & ~finite, x.names[start : start + block.width]
             message = f"{step}: a covariate is missing or infinite in {{rows}}."
             explain = functools.partial(_first_unusable, step, names)
             check = Check(unusable.any(axis=0), message, evidence=unusable, explain=explain)
             sample = sample.with_checks(check)
-            block = Block(values=jnp.where(inside & finite, jnp.asarray(block.values), 0))
+            block = Block(values=jnp.where(inside & finite, block.values, 0))
         blocks.append(block)
         start += block.width
     return sample, replace(x, blocks=tuple(blocks))

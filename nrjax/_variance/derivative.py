@@ -87,7 +87,8 @@ def keep_derivative(steps: Step, sample: Sample, random: bool) -> tuple[Sample, 
         moving = tuple(i for i, moved in zip(sorted(floats), moves, strict=True) if moved)
         tangents = Closure.of(lambda *probes: list(map(linear(*probes).get, moving)), *origin)
         shifts = None if origin[1] is None else tuple(origin[1])
-        known = FirstOrder(changes, moving, tangents, shifts, sample.probe.mechanisms is not None)
+        asked = sample.probe.mechanisms is not None, sample.probe.spreads
+        known = FirstOrder(changes, moving, tangents, shifts, *asked)
         return after, Kept(changes.without_response(), after.log.records, first_order=known)
 
     return _supplying(linearized, lambda: steps(sample).by_row(), sample)

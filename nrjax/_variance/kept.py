@@ -15,9 +15,11 @@ from jax import Array
 from nrjax._chain.chain import Chain
 from nrjax._chain.links import Link
 from nrjax._compile import Closure
+from nrjax._data.copies import repeated
 from nrjax._data.counterfactual import MechanismsNeeded
 from nrjax._data.record import Record
 from nrjax._data.sample import Sample
+from nrjax._data.spread import SpreadNeeded
 from nrjax._pytree import pytree, static
 
 E = TypeVar("E", bound=Callable[[Sample], Any])
@@ -33,12 +35,14 @@ class Changes:
     @classmethod
     def between(cls, before: Sample, after: Sample) -> "Changes":
         bare = replace(after, probe=before.probe, log=replace(after.log, checks=(), records=()))
-        return cls(_replaced(before, bare), _replaced(before.probe, after.probe))
+        # Steps only repeat the shifts with the rows, and an estimand brings more of them.
+        probe = replace(after.probe, shifts=before.probe.shifts)
+        return cls(_replaced(before, bare), _replaced(before.probe, probe))
 
     @property
     def suit_other_columns(self) -> bool:
         """Whether they also hold for a sample with more columns than the steps saw."""
-        return "columns" not in self.sample and "shifts" not in self.probe
+        return "columns" not in self.sample
 
     def without_response(self) -> "Changes":
         """Those that the steps make when the response is not probed."""
@@ -65,6 +69,7 @@ class FirstOrder:
         tangents: Gives their tangents from those of the factors and of the shifts.
         shifts: The names of those shifts. None if response is fixed.
         mechanisms: Whether the steps looked ahead for their mechanisms.
+        spreads: The further shifts that they asked for, as in `Probe`.
     """
 
     changes: Changes
@@ -72,6 +77,7 @@ class FirstOrder:
     tangents: Closure
     shifts: tuple[str, ...] | None = static()
     mechanisms: bool = static()
+    spreads: tuple[tuple[str, int], ...] = static()
 
     def at(self, factors: Array, shifts: dict[str, Array] | None) -> Changes:
         """The changes, with their derivative, where the factors are one and the shifts zero."""
@@ -134,7 +140,10 @@ class _StandIn(Link):
             return self.steps(sample)
         after = replace(sample, **changes.sample, probe=replace(sample.probe, **changes.probe))
         log = replace(after.log, checks=sample.log.checks, records=self.records)
-        return replace(after, log=log)
+        shifts = sample.probe.shifts
+        if after.rows > sample.rows:
+            shifts = repeated(shifts, after.rows // sample.rows)
+        return replace(after, log=log, probe=replace(after.probe, shifts=shifts))
 
 
 def at_rest(estimator: E) -> E | Chain:
@@ -156,6 +165,8 @@ def to_first_order(estimator: E) -> E | Chain:
             return known.at(jnp.asarray(probe.factors), None) if known.shifts is None else None
         if probe.mechanisms is None and known.mechanisms:
             raise MechanismsNeeded
+        if lacking := [spread for spread in known.spreads if spread not in probe.spreads]:
+            raise SpreadNeeded(*lacking[0])
         # A later link's mechanisms reach back into the steps.
         same = probe.mechanisms is None or (
             known.mechanisms

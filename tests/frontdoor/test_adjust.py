@@ -175,6 +175,14 @@ CASES = {
     ),
     "small samples": (CLASSES, nr.mean("y"), STAGES, nr.taylor(small_sample=True), False),
     "a table": (CLASSES, nr.crosstab("z", "area"), STAGES, None, True),
+    "donors": (nr.impute_hot_deck("y", "group"), nr.mean("y", by="area"), FINITE, None, True),
+    "donors, replicated": (
+        nr.impute_hot_deck("y", "group"),
+        nr.quantile("y", 0.5),
+        CLUSTERED,
+        nr.bootstrap(5),
+        True,
+    ),
     "held imputation": (STEPS, BY_AREA, CLUSTERED, nr.jackknife(reimpute=False), False),
     "deleted rows": (STEPS, BY_AREA, FINITE, nr.berger_skinner(), False),
 }

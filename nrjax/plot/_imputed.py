@@ -94,7 +94,9 @@ def _histograms(ax: "Axes", values: np.ndarray, shares: np.ndarray, log: bool) -
     if log:
         _canvas.logarithmic_x(ax)
         if 5 * low < high < 2000 * low:  # amounts have long labels, which need room
-            ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))
+            from matplotlib.ticker import LogLocator
+
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.set_ylabel("Share in each bin")
     _canvas.as_percent(ax.yaxis)
     return artists

@@ -1,5 +1,7 @@
 """The plot of observed and imputed values, read back from its artists."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from checks import assert_close
@@ -22,6 +24,14 @@ def test_numbers_get_two_weighted_histograms():
     assert_close(drawn, counts / 20 / w[GAPS].sum())
     share = f"imputed ({100 * w[GAPS].sum() / w.sum():.0f}% of the weight)"
     assert (ax.get_xlabel(), ax.get_legend().get_texts()[1].get_text()) == ("y", share)
+
+
+def test_a_logarithmic_axis_has_few_ticks():
+    result = normal_result()
+    result = replace(result, imputed={"y": 20_000 * np.exp(result.imputed["y"] / 3)})
+    ax = nr.plot.imputed(result, log=True, ax=Figure().subplots())
+    assert ax.get_xscale() == "log"
+    assert {f"{tick:.0e}"[0] for tick in ax.get_xticks()} == {"1", "2", "5"}
 
 
 def test_categories_get_bars():

@@ -59,7 +59,7 @@ def test_moments_are_weighted_by_the_covariance_of_whole_rows(design):
 @pytest.mark.slow
 def test_volunteers_keep_the_probabilities_that_a_later_step_fits():
     volunteer = FRAME["y"].notna()
-    frame = FRAME.assign(volunteer=volunteer, w=(FRAME["w"] / 3).mask(volunteer))
+    frame = FRAME.assign(volunteer=volunteer, w=FRAME["w"].mask(volunteer))
     estimator = nr.chain(nr.volunteer_propensity("x"), nr.mean("y"))
     assert_unaffected(estimator, frame, nr.Design("w", volunteers="volunteer"))
 

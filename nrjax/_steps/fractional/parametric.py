@@ -56,15 +56,16 @@ class FractionalImputation(Link):
         fit = self._fit(Respondents(sample, x, y, sample.weights * r, self.solver), levels)
         sample = self._checked(sample, fit, x, y, responded)
 
-        frozen: dict[str, Array] = {}
+        frozen: dict[str, Any] = {}
         if listed:
             values = jnp.tile(jnp.arange(parts, dtype=sample.dtype)[None], (sample.rows, 1))
             logs = fit.distribution.log_density(values)
         else:
             values, logs, frozen = self._draw(sample, slots, fit.distribution)
         # An answer shows which of the row's earlier values are likely.
-        own = 0 if sample.copies is None else fit.distribution.log_density(y[:, None])
+        own = jnp.zeros((), sample.dtype)
         if sample.copies is not None:
+            own = fit.distribution.log_density(y[:, None])
             sample = self._warn_if_coarse(sample, slots, own, responded)
         logs = slots.by_row(jnp.where(responded[:, None], own, logs))
         odds = relative_odds(logs, jnp.repeat(copies_of(sample).fractions, parts, axis=1))[0]
@@ -119,7 +120,7 @@ class FractionalImputation(Link):
             return sample, jnp.where(rows, sample.factor(self.y).codes, 0).astype(sample.dtype)
         y = sample.numbers(self.y, fill=1)
         wrong, fault = {
-            "gaussian": (False, ""),
+            "gaussian": (jnp.zeros_like(rows), ""),
             "lognormal": (y <= 0, "is zero or negative"),
             "binomial": ((y != 0) & (y != 1), "is neither 0 nor 1"),
             "poisson": ((y < 0) | (y != jnp.round(y)), "is not a count"),
@@ -131,7 +132,7 @@ class FractionalImputation(Link):
             f"{_NAME}: {self.y!r} {fault} in {{rows}}, which family={self.family!r} does not "
             "allow. Choose another family, or use nr.impute_hot_deck.",
         )
-        usable = rows & jnp.isfinite(y) & ~jnp.asarray(wrong)
+        usable = rows & jnp.isfinite(y) & ~wrong
         if self.family == "lognormal":
             return sample, jnp.log(jnp.where(usable, y, 1))
         return sample, jnp.where(usable, y, 0)

@@ -32,14 +32,17 @@ def imputed_rows(log: Log, names: Iterable[str], *, by_means: bool = False) -> A
     return functools.reduce(operator.or_, rows) if rows else None
 
 
-def using(sample: Sample, names: Iterable[str], others: Iterable[str], estimand: str) -> Sample:
-    """Note that an estimand sums the columns `names`, in domains that `others` mark."""
+def using(
+    sample: Sample, names: Iterable[str], others: Iterable[str], estimand: str, rows: Array
+) -> Sample:
+    """Note that an estimand sums the columns `names` over `rows`, which `others` mark."""
     names = list(names)
     for name in dict.fromkeys([*names, *others]):
         if name in sample.log.curved:
-            sample = _warned(
-                sample, sample.log.curved[name], estimand, [name], f", through {name!r}"
-            )
+            imputed = imputed_rows(sample.log, [name], by_means=True)
+            met = name not in names or imputed is None or jnp.any(imputed & rows)
+            route = f", through {name!r}"
+            sample = _warned(sample, sample.log.curved[name] & met, estimand, [name], route)
     used = [response.completed for response in imputations_behind(sample.log, names)]
     return replace(sample, log=sample.log.with_use(filter(None, used)))
 

@@ -82,7 +82,7 @@ class Domains:
         """
         names = list(dict.fromkeys(names))
         marks = [*self.scope.by, *(c for c in self.scope.where if isinstance(c, str))]
-        sample = imputed_values.using(sample, [*names, *gaps], marks, self.estimand)
+        sample = imputed_values.using(sample, [*names, *gaps], marks, self.estimand, self.rows)
         if counterfactual.follows_response(sample, [*names, *gaps]):
             sample = counterfactual.within(sample, self.scope.where, names)
         for name in names:

@@ -32,6 +32,7 @@ from nrjax._frontdoor.estimate import (
 )
 from nrjax._frontdoor.padding import Padding
 from nrjax._frontdoor.result import Result, finish
+from nrjax._frontdoor.seal import Seal, StepsNeeded, Withheld
 from nrjax._frontdoor.session import computing_in, float_type, warn_of, without_internal_frames
 from nrjax._frontdoor.step_tables import balance_table, weights_table
 from nrjax._frontdoor.table import Table
@@ -60,7 +61,7 @@ class Survey:
     _links: tuple[Any, ...]
     _kept: Kept | None
     _padding: Padding
-    _occasion: object
+    _seal: Seal | None
     _variance: Variance
     _sample: Sample
     _table: Table
@@ -75,17 +76,28 @@ class Survey:
             deff: Whether to compute design effects too.
         """
         later = chain(as_estimator(estimand))
-        estimator, kept, padding = Chain(self._links + later.links), self._kept, None
         with computing_in(self.weights.dtype):
-            if kept is None or holds_user_link(later):
-                sample = self._read_for(estimator)
-            else:
-                unpadded = self._padding.removed(Kept(kept.changes, kept.records))
-                resumed = Resumed(estimator.links, len(self._links), unpadded, self._occasion)
-                if self._padding.suits(later, sample := self._read_for(resumed)):
-                    estimator, padding = replace(resumed, kept=kept), self._padding
-            result, checks = answer(estimator, self._variance, sample, deff, padding)
+            try:
+                links = (Withheld(),) * len(self._links) if self._seal else self._links
+                result, checks = self._answer(links, later, deff)
+            except StepsNeeded:
+                assert self._seal is not None
+                self._seal.require_intact(Chain(self._links), self._sample)
+                result, checks = self._answer(self._links, later, deff)
         return finish(result, warn_of(checks, issued=self.warnings))
+
+    def _answer(
+        self, links: tuple[Any, ...], later: Chain, deff: bool
+    ) -> tuple[Result, list[Check]]:
+        estimator, kept, padding = Chain(links + later.links), self._kept, None
+        if kept is None or holds_user_link(later):
+            sample = self._read_for(estimator)
+        else:
+            unpadded = self._padding.removed(Kept(kept.changes, kept.records))
+            resumed = Resumed(estimator.links, len(links), unpadded, self._seal)
+            if self._padding.suits(later, sample := self._read_for(resumed)):
+                estimator, padding = replace(resumed, kept=kept), self._padding
+        return answer(estimator, self._variance, sample, deff, padding)
 
     def diagnostics(self) -> "pd.DataFrame":
         """As in `Result`: one row for the design's weights, and one for those after each step."""
@@ -142,6 +154,8 @@ def adjust(
             weights, kept, checks = compiler.run(_solve, *arguments, quick=quick)
             weights, checks = padding.removed(weights), padding.removed_from_checks(checks)
             raise_first(checks, _checks, *arguments)
+        sample = replace(sample, log=Log())
+        seal = Seal.of(Chain(links.links), sample) if holds_user_code(links) else None
     records = jax.tree.map(lambda leaf: leaf[()], () if kept is None else kept.records)
     return Survey(
         weights,
@@ -150,9 +164,9 @@ def adjust(
         links.links,
         kept if kept is not None and kept.changes.suit_other_columns else None,
         padding,
-        object() if holds_user_code(links) else None,
+        seal,
         variance,
-        replace(sample, log=Log()),
+        sample,
         table,
         data,
     )

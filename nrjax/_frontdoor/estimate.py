@@ -15,6 +15,7 @@ from nrjax._data.check import Check
 from nrjax._data.columns import Columns
 from nrjax._data.containers import Keyed, Tabular
 from nrjax._data.design import Design, Names, as_names
+from nrjax._data.limits import memory_limit
 from nrjax._data.sample import Sample, bound_sample
 from nrjax._errors import InputError
 from nrjax._frontdoor import compiler
@@ -82,9 +83,14 @@ def answer(
     function, needs = _with_design_effect if deff else _infer, least_needed(estimator)
     result, checks = _run(function, estimator, variance.needing(needs), sample, padding)
     if result._cov is None or (result._influence is None and result.replicates is None):
+        size = 8 * sample.rows * len(result.labels)
+        if compiler.may_change(estimator) and size <= memory_limit():
+            # By the time that they are read, a user's function may do something else.
+            return _run(function, estimator, variance.needing("influence"), sample, padding)
         # The columns may be views of the user's own arrays, which can change before then.
         sample = replace(sample, columns=jax.tree.map(np.array, sample.columns))
-        later = Later(functools.partial(_again, estimator, variance, sample, padding), sample.dtype)
+        again = functools.partial(_again, estimator, variance, sample, padding)
+        later = Later(again, sample.dtype, Later.numbers_of(result))
         result = replace(result, _later=later)
     return result, checks
 
@@ -186,7 +192,8 @@ def with_columns_read(
         )
 
     aliases = Aliases.of(estimator, table.names)
-    key = "read", signature(aliases.hidden(estimator)), table.names
+    volunteers = sample.layout.volunteers and sample.layout.volunteers.indicator
+    key = "read", signature(aliases.hidden(estimator)), table.names, volunteers
     read = lasting(
         None if compiler.may_change(estimator) else key,
         lambda: [tuple(map(aliases.placeholder, part)) for part in table.read_by(trace)],

@@ -133,7 +133,9 @@ class BoundScheme(Variance):
             )
             checks += failure
         if self._loses_response(finished) and (self.response or not holds_user_code(steps)):
-            kept = replace(kept, first_order=keep_derivative(steps, sample, True)[1].first_order)
+            first_order = keep_derivative(steps, sample, True)[1].first_order
+            if first_order is not None and first_order.changes.suit_other_columns:
+                kept = replace(kept, first_order=first_order)
         return finished.with_checks(*checks), kept
 
     def _loses_response(self, finished: Sample) -> bool:

@@ -153,7 +153,8 @@ class NewColumn:
 
         if _jumps(one, own(0), entries.first, sample):
             sample = replace(sample, log=sample.log.with_jump(str(self)))
-        curved = is_curved(of_row, lambda row: one(own(0), row), sample.active)
+        rows = sample.active & (True if self.where is None else sample.indicator(self.where)[1])
+        curved = is_curved(of_row, lambda row: one(own(0), row), rows)
         inherited = [sample.log.curved[name] for name in of_row.names if name in sample.log.curved]
         if found := inherited + ([] if curved is None else [curved]):
             log = sample.log.with_curved(self.name, jnp.any(jnp.stack(found)))

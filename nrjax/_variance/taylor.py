@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nrjax._chain.fit import Estimator, Step
-from nrjax._chain.user import holds_user_link
+from nrjax._chain.user import holds_user_code
 from nrjax._data.check import WARNING, Check
 from nrjax._data.sample import Sample
 from nrjax._errors import require_choice
@@ -90,8 +90,8 @@ class Taylor(Variance):
         if self.response == "fixed" or not sample.layout.corrected:
             return False
         # Where a later stage has no fpc, the term is zero unless whole units refuse. That is not
-        # worth refusing a step of the user's whose response cannot be differentiated.
-        return sample.layout.inclusion is not None or not holds_user_link(chain)
+        # worth refusing a function of the user's whose response cannot be differentiated.
+        return sample.layout.inclusion is not None or not holds_user_code(chain)
 
 
 def taylor(response: ResponseKind = "random", *, small_sample: bool = False) -> Variance:

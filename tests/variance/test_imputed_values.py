@@ -16,7 +16,7 @@ def table():
     x = rng.uniform(1, 5, 60)
     y = 2 * x + np.sqrt(x) * rng.uniform(-1, 1, 60)
     seen = (row < 4) | (row >= 20)
-    columns = {"x": x, "y": np.where(seen, y, np.nan), "known": y, "part": row // 10}
+    columns = {"x": x, "y": np.where(seen, y, np.nan), "known": y, "seen": seen, "part": row // 10}
     return pd.DataFrame(columns | {"v": np.where(row % 4 > 0, y + x, np.nan)})
 
 
@@ -51,6 +51,7 @@ def thorough(*values, id):
         pytest.param(computed(lambda u: u["y"] > 6, nr.mean("x", where="z")), True, id="domain"),
         thorough(nr.derive(jnp.log, nr.total("y")), False, id="function_of_a_total"),
         thorough(computed(lambda u: u["y"] ** 2, nr.mean("y")), False, id="unused"),
+        thorough(computed(lambda u: u["y"] ** 2, nr.mean("z", where="seen")), False, id="unmet"),
         thorough(nr.glm("y", "x"), False, id="outcome"),
         thorough(nr.glm("x", "y"), True, id="covariate"),
         thorough(nr.quantile("y", 0.5), True, id="quantile"),

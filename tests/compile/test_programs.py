@@ -115,7 +115,7 @@ def test_a_users_solver_may_read_a_variable_that_changes():
 
 
 def test_a_lower_memory_limit_applies_to_a_program_that_was_cached(monkeypatch):
-    estimator, data = nr.mean("y", by="g"), {"y": Y, "g": np.arange(ROWS) % 2}
+    estimator, data = nr.quantile("y", 0.5, by="g"), {"y": Y, "g": np.arange(ROWS) % 2}
     nr.estimate(estimator, data)
     monkeypatch.setenv("NRJAX_MEMORY_GB", "1e-6")
     with pytest.raises(nr.InputError, match="NRJAX_MEMORY_GB"):

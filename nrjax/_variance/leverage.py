@@ -34,7 +34,7 @@ def leverage_warnings(fit: Fit, influence: Array | None) -> list[Check]:
     sample, labels, checks = fit.sample, fit.labels.strings, []
     records = sample.log.records
     solved = bool(records) and records[-1].params is None and records[-1].solution is not None
-    terms = len(labels) // len(set(fit.domain_of or (0,))) if solved else 0
+    terms = _regression_terms(fit) if solved else 0
     parameters = terms + sum(leaf.size for r in records for leaf in jax.tree.leaves(r.params))
     if parameters > 2 and _FEWEST_ROWS <= sample.rows < _MOST_ROWS_PER_PARAMETER * parameters:
         leverage = _of_steps(fit)
@@ -45,11 +45,23 @@ def leverage_warnings(fit: Fit, influence: Array | None) -> list[Check]:
             leverage += jnp.where(rows >= _FEWEST_ROWS, divide(terms - 1, rows - 1), 0)
         high = (leverage > _MOST_PER_ROW) & ~jnp.isnan(fit.statistic)
         checks.append(Check(high, _MANY, labels, WARNING))
-    if terms > 1 and influence is not None and sample.layout.stages[0].units is not None:
+    several = solved and len(labels) > len(set(fit.domain_of or (0,)))
+    if several and influence is not None and sample.layout.stages[0].units is not None:
         checks.append(
             Check(_is_concentrated(fit, lax.stop_gradient(influence)), _FEW, labels, WARNING)
         )
     return checks
+
+
+def _regression_terms(fit: Fit) -> int:
+    """A user's equations may be of separate means, which have no leverage, and so count none."""
+    record = fit.sample.log.records[-1]
+    if not record.name.startswith("glm") or "term" not in fit.labels.names:
+        return 0
+    assert record.solution is not None
+    place = fit.labels.names.index("term")
+    fitted = sum(leaf.size for leaf in jax.tree.leaves(record.solution.value))
+    return min(len({row[place] for row in fit.labels.rows}), fitted)
 
 
 def _of_steps(fit: Fit) -> Array:

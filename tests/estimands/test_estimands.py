@@ -125,7 +125,7 @@ def test_tied_values_reach_their_level_together_though_one_has_a_negative_weight
 
 
 def test_a_quantile_of_imputed_values_warns_under_taylor(frame):
-    with pytest.warns(nr.NrjaxWarning, match="too small. Use nr.bootstrap"):
+    with pytest.warns(nr.NrjaxWarning, match="not linear in the imputed values of 'y'"):
         nr.estimate(nr.chain(nr.impute_ratio("y", "x"), nr.quantile("y", 0.5)), frame, DESIGN)
 
 

@@ -154,7 +154,7 @@ def test_psus_without_weight_give_a_domain_no_degrees_of_freedom():
 
 def test_the_jackknife_warns_of_a_quantile_of_imputed_values(frame):
     estimator = nr.chain(nr.impute_ratio("y", "x"), nr.quantile("y", 0.5))
-    with pytest.warns(nr.NrjaxWarning, match="jackknife variance is erratic"):
+    with pytest.warns(nr.NrjaxWarning, match="not linear in the imputed values"):
         nr.estimate(estimator, frame, WEIGHTED, nr.jackknife())
 
 

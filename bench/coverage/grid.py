@@ -1,7 +1,7 @@
 """The cases of the coverage grid. Each is run at every sampling fraction, under a right model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,15 @@ ESTIMANDS = SUMMARIES | DISTRIBUTIONS
 class Method:
     """Some steps, a model under which they are right, and the column to estimate.
 
-    `source` is that column's name in the population, if it has another there.
+    `source` is that column's name in the population, if it has another there. With `volunteers`,
+    the design's sample is their reference survey.
     """
 
     steps: Any
     model: Model
     outcome: str = "y"
     source: str | None = None
+    volunteers: bool = False
 
 
 ON_X, ON_GROUP, ON_Y = Model(on_x=-0.6), Model(on_group=0.7), Model(on_y=-0.25)
@@ -110,6 +112,17 @@ METHODS = {
     },
     "poststratified_ml": _poststratified("saturated"),
     "poststratified_ml, additive": _poststratified("additive"),
+    "doubly_robust, wrong outcome": Method(nr.doubly_robust("y", "u", "x"), ON_X),
+    "doubly_robust, wrong response": Method(nr.doubly_robust("y", "x", "u"), ON_X),
+    **{
+        f"impute_heckman, {method}": Method(
+            nr.impute_heckman("heckman", "x", ["x", "u"], method=method), ON_X, "heckman"
+        )
+        for method in ("two_step", "ml")
+    },
+    "empirical_likelihood": Method(nr.empirical_likelihood("responded", "y", "x + I(x**2)"), ON_Y),
+    "exponential_tilting": Method(nr.exponential_tilting("tilted", "x"), ON_X, "tilted"),
+    "doubly_robust, volunteers": Method(nr.doubly_robust("y", "x"), ON_X, volunteers=True),
     "propensity, calibrate, impute": Method(
         nr.chain(PROPENSITY, nr.calibrate(MARGINS, size=SIZE), nr.impute_ratio("item", "x")),
         ON_X,
@@ -146,13 +159,20 @@ class Case:
 
     @property
     def design(self) -> nr.Design:
-        return PLANS[self.plan].design
+        design = PLANS[self.plan].design
+        if METHODS[self.method].volunteers:
+            return replace(design, sampled="w", volunteers="volunteer")
+        return design
 
     @property
     def draw(self) -> Callable[..., Any]:
         method, truth = METHODS[self.method], ESTIMANDS[self.estimand].truth
         source = method.source or method.outcome
-        return drawing(self.plan, lambda everyone, *rest: truth(everyone[source], everyone, *rest))
+
+        def of_source(everyone: Any, *rest: Any) -> Any:
+            return truth(everyone[source], everyone, *rest)
+
+        return drawing(self.plan, of_source, method.volunteers)
 
     def scenario(self, fraction: float) -> dict[str, float]:
         return METHODS[self.method].model.scenario(fraction)
@@ -199,6 +219,13 @@ CASES = [
     Case("cluster_propensity, random_intercept", "20 PSUs", "mean"),
     Case("poststratified_ml", "stratified", "mean"),
     Case("poststratified_ml, additive", "200 PSUs", "mean"),
+    Case("doubly_robust, wrong outcome", "200 PSUs", "domain means"),
+    Case("doubly_robust, wrong response", "200 PSUs", "domain means"),
+    Case("impute_heckman, two_step", "200 PSUs", "mean"),
+    Case("impute_heckman, ml", "200 PSUs", "mean"),
+    Case("empirical_likelihood", "200 PSUs", "mean"),
+    Case("exponential_tilting", "stratified", "mean"),
+    Case("doubly_robust, volunteers", "200 PSUs", "domain means"),
     Case("propensity, calibrate, impute", "40 PSUs", "domain totals"),
     Case("weighting_classes", "8 PSUs", "regression", "small_sample"),
     Case("impute_ratio", "8 PSUs", "domain means", "small_sample"),

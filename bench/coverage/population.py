@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 import nrjax as nr
@@ -74,6 +75,20 @@ def population(key: Array, plan: str, inside: Array, model: Model) -> Columns:
         "yes": 1.0 * (uniform[5] < jax.nn.sigmoid(0.5 * group + z - 1)),
         "responded": chance < jax.nn.sigmoid(odds),
         "answered": uniform[6] < 0.7,
+        **_selected(jax.random.fold_in(key, 1), x, normal[2]),
+    }
+
+
+def _selected(key: Array, x: Array, u: Array) -> Columns:
+    """Outcomes that follow Heckman's model and the tilting model, and who reports them."""
+    e, v, other = jax.random.normal(key, (3, len(x)))
+    # Among respondents y is N(2 x, 1), and the log odds of response are 3.1 - 0.4 y.
+    tilted = jax.scipy.special.ndtr(other) < jax.nn.sigmoid(3.1 - 0.8 * x - 0.08)
+    return {
+        "heckman": 2 * x + e,
+        "heckman_seen": 0.5 - 0.3 * (x - 3) + u + 0.5 * e + 0.75**0.5 * v > 0,
+        "tilted": 2 * x + e + 0.4 * ~tilted,
+        "tilted_seen": tilted,
     }
 
 
@@ -90,6 +105,7 @@ def observed(everyone: Columns, inside: Array, rows: Any) -> dict[str, Any]:
         "y": jnp.where(responded, seen["y"], jnp.nan),
         "yes": jnp.where(responded, seen["yes"], jnp.nan),
         "item": jnp.where(responded & answered, seen["y"], jnp.nan),
+        **{y: jnp.where(seen[f"{y}_seen"], seen[y], jnp.nan) for y in ("heckman", "tilted")},
         "v": jnp.where(answered, seen["v"], jnp.nan),
         "even": jnp.where(responded, seen["even"], jnp.nan),
         "skewed": jnp.where(responded, seen["skewed"], jnp.nan),
@@ -104,7 +120,27 @@ def observed(everyone: Columns, inside: Array, rows: Any) -> dict[str, Any]:
     }
 
 
-def drawing(plan: str, truth: Callable[[Columns, Array, Array], Array]) -> Callable[..., Any]:
+def with_volunteers(key: Array, everyone: Columns, inside: Array, reference: Columns) -> Columns:
+    """About 150 volunteers, and then the reference survey, with weights that count people."""
+    share = 150 / inside.sum()
+    chances = inside * jax.nn.sigmoid(jnp.log(share / (1 - share)) + 0.5 * (everyone["x"] - 3))
+    drawn = nr.samplers.poisson(key, chances, capacity=260)
+    ours = {name: everyone[name][drawn.rows] for name in ("x", "u", "y", "domain")}
+    ours |= {"w": jnp.sign(drawn.weights), "N": 0, "stratum": 0, "psu": 0, "volunteer": True}
+    theirs = reference | {"domain": reference["domain"].codes, "volunteer": False}
+    theirs |= {"w": reference["w"] * inside.sum() / SIZE}
+
+    def both(name: str) -> Any:
+        parts = (ours[name], 260), (theirs[name], len(theirs["x"]))
+        xp = jnp if any(isinstance(part, Array) for part, _ in parts) else np
+        return xp.concatenate([xp.broadcast_to(part, rows) for part, rows in parts])
+
+    return {name: both(name) for name in ours} | {"domain": nr.Factor(both("domain"), 3)}
+
+
+def drawing(
+    plan: str, truth: Callable[[Columns, Array, Array], Array], volunteers: bool = False
+) -> Callable[..., Any]:
     """The `draw` of a study. `truth` takes the population, its mask, and what a person weighs."""
 
     def draw(key: Array, fraction: Array, **numbers: Array) -> tuple[dict[str, Any], Array]:
@@ -115,6 +151,8 @@ def drawing(plan: str, truth: Callable[[Columns, Array, Array], Array]) -> Calla
         cluster = PLANS[plan].cluster
         if isinstance(drawn.rows, slice):
             columns["cluster"] = cluster[drawn.rows]
+        if volunteers:
+            columns = with_volunteers(jax.random.fold_in(key, 2), everyone, drawn.inside, columns)
         unit = 1.0 if PLANS[plan].design.poisson else SIZE / drawn.inside.sum()
         return columns, truth(everyone, drawn.inside, unit)
 

@@ -12,13 +12,15 @@ from pathlib import Path
 
 from bench import asking, coverage, growth, measure, race, waiting, wide
 from bench.report import Options
-from bench.workloads import calibration, cluster, likelihood, raking, replicates, robust
+from bench.workloads import calibration, cluster, likelihood, raking, replicates, robust, two_models
 
 WORKLOADS = {
     workload.name: workload
     for workload in (
         robust.WORKLOAD,
         likelihood.WORKLOAD,
+        two_models.AIPW,
+        two_models.HECKMAN,
         cluster.WORKLOAD,
         calibration.TAYLOR,
         calibration.JACKKNIFE,

@@ -14,7 +14,7 @@ from typing import Any
 import nrjax as nr
 from nrjax._frontdoor.export import write_csv
 
-STUDIES = ("beaumont", "calibration", "employment", "cluster", "poststratification")
+STUDIES = ("beaumont", "calibration", "employment", "cluster", "poststratification", "volunteers")
 FAILED, INTERRUPTED, BROKEN_PIPE = 1, 130, 141  # argparse exits with 2 for a wrong command
 
 

@@ -112,8 +112,8 @@ METHODS = {
     },
     "poststratified_ml": _poststratified("saturated"),
     "poststratified_ml, additive": _poststratified("additive"),
-    "doubly_robust, wrong outcome": Method(nr.doubly_robust("y", "u", "x"), ON_X),
-    "doubly_robust, wrong response": Method(nr.doubly_robust("y", "x", "u"), ON_X),
+    "doubly_robust, by response": Method(nr.doubly_robust("y", "u", "x"), ON_X),
+    "doubly_robust, by outcome": Method(nr.doubly_robust("y", "x", "u"), ON_X),
     **{
         f"impute_heckman, {method}": Method(
             nr.impute_heckman("heckman", "x", ["x", "u"], method=method), ON_X, "heckman"
@@ -219,8 +219,8 @@ CASES = [
     Case("cluster_propensity, random_intercept", "20 PSUs", "mean"),
     Case("poststratified_ml", "stratified", "mean"),
     Case("poststratified_ml, additive", "200 PSUs", "mean"),
-    Case("doubly_robust, wrong outcome", "200 PSUs", "domain means"),
-    Case("doubly_robust, wrong response", "200 PSUs", "domain means"),
+    Case("doubly_robust, by response", "200 PSUs", "domain means"),
+    Case("doubly_robust, by outcome", "200 PSUs", "domain means"),
     Case("impute_heckman, two_step", "200 PSUs", "mean"),
     Case("impute_heckman, ml", "200 PSUs", "mean"),
     Case("empirical_likelihood", "200 PSUs", "mean"),

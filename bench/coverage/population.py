@@ -75,7 +75,7 @@ def population(key: Array, plan: str, inside: Array, model: Model) -> Columns:
         "yes": 1.0 * (uniform[5] < jax.nn.sigmoid(0.5 * group + z - 1)),
         "responded": chance < jax.nn.sigmoid(odds),
         "answered": uniform[6] < 0.7,
-        **_selected(jax.random.fold_in(key, 1), x, normal[2]),
+        **_selected(jax.random.fold_in(key, 5), x, normal[2]),
     }
 
 

@@ -72,7 +72,8 @@ def with_delicatessen(terms: Terms, parameters: int) -> Callable[[Columns], Prog
 
         def fit(a: Any, b: Any, c: Any, y: Any, r: Any) -> Answer:
             x, z = (np.stack([np.ones_like(a), a, other]) for other in (b, c))
-            estimator = MEstimator(lambda theta: terms(theta, x, z, y, r), [0.1] * parameters)
+            start = np.full(parameters, 0.1)
+            estimator = MEstimator(lambda theta: terms(np.asarray(theta), x, z, y, r), start)
             estimator.estimate(solver="hybr")  # fewer evaluations than the default, "lm"
             return estimator.theta[0], np.sqrt(estimator.variance[0, 0] * len(y) / (len(y) - 1))
 

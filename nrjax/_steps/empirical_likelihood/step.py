@@ -69,7 +69,7 @@ class EmpiricalLikelihood(Link):
             "No positive weights may meet the means, or the auxiliaries say too little of "
             "response_x. Check any known means, and add a column that predicts the outcome.",
         )
-        d = jnp.where(nothing, 1, equations.divisor(*map(index.__getitem__, _PARTS), r))
+        d = jnp.where(nothing, 1, equations.divisor(index["response"], index["eta"], index["k"], r))
         p = jnp.where(nothing | ~rows, 1, jax.nn.sigmoid(index["response"]))
         after = w * r / d
         reached, spread = x.total(after), jnp.sqrt(x.squares(jnp.abs(after)) * size)
@@ -95,14 +95,14 @@ class EmpiricalLikelihood(Link):
             "multipliers": Coefficients(solution.value["eta"][1:] / rate, x.names[1:]),
             "rate": equations.rate(solution.value["k"], rate),
         }
-        means = (part[1:] / part[0] for part in (totals, x.total(w * r), reached))
+        target, before, met = (part[1:] / part[0] for part in (totals, x.total(w * r), reached))
         sample = sample.with_response(self.responded, responded, p, weighting=True)
         return sample.with_weights(after).record(
             NAME,
             params,
             solution=solution,
             response_rate=rate,
-            balance=Balance(x.names[1:], *means),
+            balance=Balance(x.names[1:], target, before, met),
             probability=jnp.where(rows, p, jnp.nan),
         )
 

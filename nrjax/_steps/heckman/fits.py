@@ -1,6 +1,7 @@
 """Fit Heckman's model: in two steps, with rho held, or by maximum likelihood."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,7 +45,7 @@ class HeckmanFit:
     u: Array
     mean: Array
     solution: Solution
-    details: dict[str, Array]
+    details: dict[str, Any]
 
 
 def two_steps(sample: Sample, data: HeckmanData, rho: Array | None) -> tuple[Sample, HeckmanFit]:
@@ -142,7 +143,8 @@ def maximum_likelihood(
             (-_LARGEST_START, _LARGEST_START),
         ), found
 
-    sample, details = (sample, {}) if held else once(sample, search, (sample, {}))
+    unsearched: tuple[Sample, Parts] = sample, {}
+    sample, details = unsearched if held else once(sample, search, unsearched)
     gamma, beta = solution.value["response"], solution.value["outcome"]
     u, mean, log_sigma, a = map((index | fixed).__getitem__, _PARTS)
     sigma, rho = jnp.exp(log_sigma), jnp.tanh(a)

@@ -81,11 +81,12 @@ def test_blocks_change_nothing(fpc):
     assert len(frame) ** 2 < PAIRS_IN_A_BLOCK < len(padded) ** 2
     design = nr.Design("w", clusters="unit", fpc=fpc and [fpc, "rows"])
     padded["rows"] = padded.groupby("unit")["w"].transform("size")
-    result = nr.estimate(estimator(), padded, design)
     if fpc is None:
-        assert_golden(result, ANSWERS["with_covariate"], {})
-    else:
-        assert_same_result(result, nr.estimate(estimator(), frame.assign(rows=1), design))
+        assert_golden(nr.estimate(estimator(), padded, design), ANSWERS["with_covariate"], {})
+        return
+    with pytest.warns(nr.NrjaxWarning, match="over 20% of the population is sampled"):
+        results = [nr.estimate(estimator(), f, design) for f in (padded, frame.assign(rows=1))]
+    assert_same_result(*results)
 
 
 @slow

@@ -26,6 +26,7 @@ from nrjax._steps.tilting import equations
 
 _NAME = "exponential_tilting"
 PAIRS_IN_A_BLOCK = 2**18
+_NOTABLE_FRACTION = 0.2
 
 
 @pytree
@@ -82,6 +83,7 @@ class Tilting(Link):
             "outcome": Coefficients(fit.solution.value, x.names),
             "sigma": sigma * units.scale,
         }
+        sample = _warn_of_fpc(sample) if answers.random else sample
         sample = warn_of_extremes(sample, _NAME, answers.responded, p)
         return divide_weights(sample, observed(self.y), answers.responded, r, p).record(
             _NAME,
@@ -90,6 +92,19 @@ class Tilting(Link):
             response_rate=rate,
             probability=jnp.where(seen, p, jnp.nan),
         )
+
+
+def _warn_of_fpc(sample: Sample) -> Sample:
+    """The response term holds y fixed, but the fit varies with the population's own residuals."""
+    layout = sample.layout
+    if layout.inclusion is None:
+        return sample
+    return sample.warn_if(
+        jnp.sum(layout.inclusion) > _NOTABLE_FRACTION * jnp.sum(~layout.strata.missing),
+        f"{_NAME}: over {_NOTABLE_FRACTION:.0%} of the population is sampled. The fpc then takes "
+        "away variance of the outcome model that the response term does not restore, so the "
+        "standard error may be too small. Leave the fpc out to err on the safe side.",
+    )
 
 
 def _in_blocks(function: Callable[..., PyTree], wanted: Array, *columns: Array) -> PyTree:

@@ -16,7 +16,7 @@ def test_every_method_design_estimand_and_variance_has_a_case(coverage):
     grid = coverage.grid
     tables = grid.METHODS, grid.PLANS, grid.ESTIMANDS, grid.VARIANCES
     for part, names in zip(("method", "plan", "estimand", "variance"), tables, strict=True):
-        assert {getattr(case, part) for case in grid.CASES} == set(names)
+        assert {getattr(case, part) for case in grid.CASES + grid.WRONG_MODELS} == set(names)
 
 
 @pytest.mark.thorough

@@ -1,7 +1,7 @@
 """A folder of finished chunks, from which a study resumes.
 
-Each chunk is a file that appears whole or not at all, and is never changed. So any number of
-processes can share the folder without a lock, and any of them can be killed at any moment.
+Each chunk is a file that appears whole or not at all, and only a migration changes it. So any
+number of processes can share the folder without a lock, and any can be killed at any moment.
 """
 
 import bisect
@@ -93,6 +93,12 @@ class Checkpoint:
             if (chunk := self._read_chunk(scenario, first, last)) is not None:
                 yield chunk[max(start - first, 0) : stop - first]
                 start = last
+
+    def chunks_backwards(self, scenario: int) -> Iterator[Replicates]:
+        """Each sound chunk, whole."""
+        for start, stop in reversed(self._ranges.get(scenario, [])):
+            if (chunk := self._read_chunk(scenario, start, stop)) is not None:
+                yield chunk
 
     def _read_chunk(self, scenario: int, start: int, stop: int) -> Replicates | None:
         try:

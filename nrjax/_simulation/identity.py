@@ -101,7 +101,7 @@ def _sketch(arrays: Sequence[Any]) -> dict[str, Any]:
 def _probe_fits(engine: Engine, scenario: int) -> list[dict[str, Any]]:
     first = Replicates.joined(list(engine.run(scenario, 0, _PROBED_FITS)))
     return [
-        {"value": first.value[:, own].tolist(), "se": first.se[:, own].tolist()}
+        {name: getattr(first, name)[:, own].tolist() for name in ("value", "se", "df")}
         for own in columns_of(engine.kinds[scenario].terms)
     ]
 

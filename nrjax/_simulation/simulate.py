@@ -24,6 +24,7 @@ from nrjax._simulation.engine import Engine
 from nrjax._simulation.identity import differences, identify
 from nrjax._simulation.keys import scenario_words
 from nrjax._simulation.measures import Results, Tally
+from nrjax._simulation.migration import update_degrees_of_freedom
 from nrjax._simulation.plan import Hardware
 from nrjax._simulation.processes import Processes
 from nrjax._simulation.replicates import Outline, require_room
@@ -144,6 +145,7 @@ def simulate(
             _require_one_study([text for other in others for text in differences(identity, other)])
             if checkpoint is not None:
                 store = Checkpoint.claim(Path(checkpoint), outline, identity)
+                update_degrees_of_freedom(store, identity, engine)
         total = None if target else math.ceil(sum(wanted) / processes.count)
         shown = progress if processes.index == 0 else False
         with progress_bar(shown, total, unit=" replicates", unit_scale=True) as advance:

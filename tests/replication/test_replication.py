@@ -98,7 +98,7 @@ def test_holding_imputation_still_redoes_the_other_steps(frame):
         held = nr.estimate(estimator, frame, DESIGN, nr.jackknife(reimpute=False))
     completed = frame.assign(y=imputed_values(frame, frame.w))
     estimator = nr.chain(classes, nr.quantile("y", 0.5))
-    plain = nr.estimate(estimator, completed, DESIGN, nr.jackknife())
+    plain = nr.estimate(estimator, completed, DESIGN, nr.jackknife(response="fixed"))
     assert_close(held.replicates, plain.replicates, 1e-12)
 
 

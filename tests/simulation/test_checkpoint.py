@@ -340,5 +340,14 @@ def test_version_1_opens(name):
 def test_a_version_1_checkpoint_resumes(tmp_path, expected, computed):
     folder = shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
     found = simulate(checkpoint=folder).to_frame()
-    assert sum(computed) == 2 * (301 - 20)
     pd.testing.assert_frame_equal(found, expected, rtol=1e-9, atol=1e-9)
+    # Its degrees of freedom counted nonrespondents. They are corrected once, and nothing else is.
+    stored, migrated = (nr.Study.load(f).to_frame() for f in (STORED / "checkpoint", folder))
+    pd.testing.assert_frame_equal(migrated, found)
+    kept = migrated[migrated["replicate"] < 20].reset_index(drop=True)
+    pd.testing.assert_frame_equal(
+        kept.drop(columns="df"), stored.drop(columns="df"), rtol=0, atol=0
+    )
+    computed.clear()
+    simulate(checkpoint=folder)
+    assert sum(computed) == 0

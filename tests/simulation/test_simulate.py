@@ -66,7 +66,7 @@ def test_values_and_standard_errors_match_closed_forms(study):
         linear = slope * x + np.nan_to_num(y - slope * x) * x.sum() / x[responded].sum()
         assert rows["value"][index] == pytest.approx(slope * x.mean(), rel=1e-12)
         assert rows["se"][index] == pytest.approx(linear.std(ddof=1) / math.sqrt(ROWS), rel=1e-10)
-    assert set(rows["df"]) == {ROWS - 1}
+        assert rows["df"][index] == responded.sum() - 1
 
 
 def test_a_failure_is_counted_and_its_data_explains_it(study):

@@ -10,7 +10,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from bench import asking, coverage, growth, measure, race, waiting, wide
+from bench import asking, coverage, growth, measure, race, stragglers, waiting, wide
 from bench.report import Options
 from bench.workloads import calibration, cluster, likelihood, raking, replicates, robust, two_models
 
@@ -39,6 +39,7 @@ PROBES = {
     "fractional": growth.fractional,
     "ragged-clusters": growth.ragged_clusters,
     "bootstrap-memory": growth.bootstrap_memory,
+    "stragglers": stragglers.hard_beside_easy,
     "studies": waiting.studies,
     "coverage": coverage.report,
 }

@@ -1,6 +1,7 @@
 """The benchmark's NumPy and SciPy peers compute what nrjax does. Nothing here is timed."""
 
 import importlib
+import pickle
 from pathlib import Path
 
 import pytest
@@ -25,3 +26,9 @@ def test_peer_agrees_with_nrjax(bench, name):
     bench.race.require_agreement(peer, theirs, (value, se))
     with pytest.raises(bench.race.DisagreementError, match=peer.name):
         bench.race.require_agreement(peer, theirs, (value, 1.001 * se))
+
+
+def test_every_contestant_can_be_sent_to_its_process(bench):
+    for workload in bench.WORKLOADS.values():
+        for task in (workload.data, *(each.load for each in workload.contestants)):
+            assert callable(pickle.loads(pickle.dumps(task)))

@@ -1,6 +1,7 @@
 """AIPW and Heckman's two steps: simulations in which each replicate fits two regressions."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,22 +33,27 @@ def draw(rng: np.random.Generator, rows: int = ROWS) -> Columns:
     return {"a": a, "b": b, "c": c, "y": r * y, "r": r.astype(float)}
 
 
-def with_nrjax(step: Callable[[Any], Any]) -> Callable[[Columns], Program]:
-    def load(data: Columns) -> Program:
-        import jax
-        import jax.numpy as jnp
+def _first_sample(rows: int) -> Columns:
+    return draw(np.random.default_rng(0), rows)
 
-        import nrjax as nr
 
-        def jax_draw(key: jax.Array) -> tuple[dict[str, jax.Array], float]:
-            a, b, c, *errors = jax.random.normal(key, (5, len(data["a"])))
-            y, r = _model(a, b, c, *errors)
-            return {"a": a, "b": b, "c": c, "y": jnp.where(r, y, jnp.nan)}, 1.0
+def with_nrjax(name: str, data: Columns) -> Program:
+    import jax
+    import jax.numpy as jnp
 
-        columns = data | {"y": np.where(data["r"], data["y"], np.nan)}
-        return nrjax_simulation(jax_draw, nr.chain(step(nr), nr.mean("y")), nr.Design(), columns)
+    import nrjax as nr
 
-    return load
+    def jax_draw(key: jax.Array) -> tuple[dict[str, jax.Array], float]:
+        a, b, c, *errors = jax.random.normal(key, (5, len(data["a"])))
+        y, r = _model(a, b, c, *errors)
+        return {"a": a, "b": b, "c": c, "y": jnp.where(r, y, jnp.nan)}, 1.0
+
+    if name == "aipw":
+        step = nr.doubly_robust("y", ["a", "b"], ["a", "c"])
+    else:
+        step = nr.impute_heckman("y", ["a", "b"], ["a", "c"], method="two_step")
+    columns = data | {"y": np.where(data["r"], data["y"], np.nan)}
+    return nrjax_simulation(jax_draw, nr.chain(step, nr.mean("y")), nr.Design(), columns)
 
 
 def _aipw(theta: np.ndarray, x: np.ndarray, z: np.ndarray, y: np.ndarray, r: np.ndarray) -> Any:
@@ -66,37 +72,32 @@ def _heckman(theta: np.ndarray, x: np.ndarray, z: np.ndarray, y: np.ndarray, r: 
     return np.vstack([expected + residual - theta[0], v * z, residual * x, residual * v])
 
 
-def with_delicatessen(terms: Terms, parameters: int) -> Callable[[Columns], Program]:
-    def load(data: Columns) -> Program:
-        from delicatessen import MEstimator
+def with_delicatessen(terms: Terms, parameters: int, data: Columns) -> Program:
+    from delicatessen import MEstimator
 
-        def fit(a: Any, b: Any, c: Any, y: Any, r: Any) -> Answer:
-            x, z = (np.stack([np.ones_like(a), a, other]) for other in (b, c))
-            start = np.full(parameters, 0.1)
-            estimator = MEstimator(lambda theta: terms(np.asarray(theta), x, z, y, r), start)
-            estimator.estimate(solver="hybr")  # fewer evaluations than the default, "lm"
-            return estimator.theta[0], np.sqrt(estimator.variance[0, 0] * len(y) / (len(y) - 1))
+    def fit(a: Any, b: Any, c: Any, y: Any, r: Any) -> Answer:
+        x, z = (np.stack([np.ones_like(a), a, other]) for other in (b, c))
+        start = np.full(parameters, 0.1)
+        estimator = MEstimator(lambda theta: terms(np.asarray(theta), x, z, y, r), start)
+        estimator.estimate(solver="hybr")  # fewer evaluations than the default, "lm"
+        return estimator.theta[0], np.sqrt(estimator.variance[0, 0] * len(y) / (len(y) - 1))
 
-        return loop(draw, fit, data)
-
-    return load
+    return loop(draw, fit, data)
 
 
-def _workload(
-    name: str, title: str, step: Callable[[Any], Any], terms: Terms, size: int
-) -> Workload:
+def _workload(name: str, title: str, terms: Terms, size: int) -> Workload:
     return Workload(
         name,
         f"{title}, n = 1,000",
         "Each replicate draws a new sample, with two covariates in each model. delicatessen solves "
         "the stacked equations, written out in NumPy, and differentiates numerically.",
-        lambda rows: draw(np.random.default_rng(0), rows),
+        _first_sample,
         ROWS,
         [
-            Contestant("nrjax", with_nrjax(step), 10_000),
+            Contestant("nrjax", partial(with_nrjax, name), 10_000),
             Contestant(
                 "delicatessen",
-                with_delicatessen(terms, size),
+                partial(with_delicatessen, terms, size),
                 200,
                 peers.missing_package("delicatessen"),
                 must=20,
@@ -107,11 +108,5 @@ def _workload(
     )
 
 
-AIPW = _workload("aipw", "AIPW", lambda nr: nr.doubly_robust("y", ["a", "b"], ["a", "c"]), _aipw, 7)
-HECKMAN = _workload(
-    "heckman",
-    "Heckman's two steps",
-    lambda nr: nr.impute_heckman("y", ["a", "b"], ["a", "c"], method="two_step"),
-    _heckman,
-    8,
-)
+AIPW = _workload("aipw", "AIPW", _aipw, 7)
+HECKMAN = _workload("heckman", "Heckman's two steps", _heckman, 8)

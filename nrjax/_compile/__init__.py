@@ -6,6 +6,7 @@ from nrjax._compile.closure import Closure
 from nrjax._compile.disk import keep_in
 from nrjax._compile.fingerprint import fingerprint
 from nrjax._compile.program import Program, Spread, compiled, signature
+from nrjax._compile.target import target_platform, targeting
 from nrjax._compile.threads import parallel_map
 from nrjax._compile.traced import Traced
 from nrjax._compile.tracers import subclassed
@@ -26,4 +27,6 @@ __all__ = [
     "remembered",
     "signature",
     "subclassed",
+    "target_platform",
+    "targeting",
 ]

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import jax
 
 from nrjax._compile import disk
+from nrjax._compile.target import target_platform
 
 T = TypeVar("T")
 
@@ -57,7 +58,7 @@ def lasting(key: Hashable | None, make: Callable[[], T]) -> T:
 def in_full(key: Hashable) -> Hashable:
     """The key with all else that may change how a function is traced or compiled."""
     ours = [(name, os.environ[name]) for name in sorted(os.environ) if name.startswith("NRJAX_")]
-    return key, repr((ours, list(jax.config.values.values())))
+    return key, repr((ours, target_platform(), list(jax.config.values.values())))
 
 
 def recall(key: Hashable) -> Any:

@@ -12,8 +12,12 @@ import numpy as np
 from nrjax._compile.jaxprs import Closed
 from nrjax._compile.rewrites.draws import with_fast_draws
 from nrjax._compile.rewrites.passes import with_planned_passes
+from nrjax._compile.rewrites.stragglers import NARROWEST_BATCH, with_stragglers_gathered
+from nrjax._compile.target import target_platform
+from nrjax._compile.traced import Traced
 
-TECHNIQUES = ("draws", "passes", "one kernel", "threads", "options")
+TECHNIQUES = ("draws", "passes", "one kernel", "threads", "options", "stragglers")
+_ON_ANY_DEVICE = ("stragglers",)
 # The releases on which the tests and `python -m bench tuning` have been run, and what each gets.
 MEASURED = {"0.10.2": TECHNIQUES, "0.12.1": TECHNIQUES}
 
@@ -34,12 +38,10 @@ _MOST_PLANNED_ROWS = 2**15
 _WIDEST_UNOPTIMISED = 2**21
 
 
-def why_untuned(platform: str) -> str | None:
-    """The reason, if programs for this kind of device get no tuning."""
+def why_untuned() -> str | None:
+    """The reason, if programs get no tuning."""
     if os.environ.get("NRJAX_TUNING") == "0":
         return "NRJAX_TUNING=0"
-    if platform != "cpu":
-        return "it is for CPUs"
     if jax.__version__ not in MEASURED or jaxlib.__version__ != jax.__version__:
         return f"it has been measured on JAX {' and '.join(MEASURED)} only"
     return None
@@ -47,10 +49,11 @@ def why_untuned(platform: str) -> str | None:
 
 def in_force(platform: str) -> tuple[str, ...]:
     """The techniques that a program for this kind of device may get."""
-    if why_untuned(platform):
+    if why_untuned():
         return ()
     refused = "one kernel" if os.environ.get("NRJAX_ONE_KERNEL") == "0" else None
-    return tuple(name for name in MEASURED[jax.__version__] if name != refused)
+    measured = (name for name in MEASURED[jax.__version__] if name != refused)
+    return tuple(name for name in measured if platform == "cpu" or name in _ON_ANY_DEVICE)
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ class Tuning:
     ) -> "Tuning":
         """For an estimate, which does not repay planning. `quick` suits one with little to do."""
         plain = _has_plain_sums(rows, dtype)
-        chosen = _allowed(jax.default_backend(), [] if quick else ["threads"])
+        chosen = _allowed(target_platform(), [] if quick else ["threads"])
         return cls(chosen, (_SUMS_IN_A_TREE,) * plain, quick, workers=workers)
 
     def for_arrays_of(self, widest: int) -> "Tuning":
@@ -94,12 +97,19 @@ class Tuning:
         return cls(_allowed(platform, wanted), (_SPLITS_OPERATIONS,))
 
     @classmethod
-    def for_fits(cls, platform: str, rows: int, dtype: Any, *, batched: bool) -> "Tuning":
-        """For a study's estimator."""
+    def for_fits(cls, platform: str, rows: int, dtype: Any, batch: int) -> "Tuning":
+        """For a study's estimator, of which `batch` replicates go under one `vmap`."""
+        batched = batch > 1
         plain, planned = _has_plain_sums(rows, dtype), not batched and rows <= _MOST_PLANNED_ROWS
-        wanted = ["one kernel", *["passes"] * planned]
+        wanted = ["one kernel", *["passes"] * planned, *["stragglers"] * (batch >= NARROWEST_BATCH)]
         unwanted = [_SPLITS_OPERATIONS, *[_SUMS_IN_A_TREE] * plain, *[_HOISTS] * (not batched)]
         return cls(_allowed(platform, wanted), tuple(unwanted))
+
+    def before_vmap(self, traced: Traced) -> Traced:
+        """One replicate's function, in the form that is to be batched."""
+        if "stragglers" not in self.techniques:
+            return traced
+        return replace(traced, closed=with_stragglers_gathered(traced.closed))
 
     def rewritten(self, closed: Closed) -> Closed:
         """The same function to rounding. It can be compiled, but not differentiated."""

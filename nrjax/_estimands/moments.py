@@ -11,6 +11,7 @@ from nrjax import solvers
 from nrjax._data.sample import Sample
 from nrjax._pytree import pytree
 from nrjax.solvers import Problem, Solution, Solver
+from nrjax.solvers._linalg import invert, is_positive
 
 WEIGHTINGS = ("identity", "two_step", "iterated")
 
@@ -112,15 +113,14 @@ class MomentConditions:
         scale = lax.rsqrt(jnp.where(varies, variances, 1))
         rescaling = jnp.outer(scale, scale)
         correlation = covariance * rescaling
-        least = jnp.linalg.eigvalsh(jnp.nan_to_num(lax.stop_gradient(correlation)))[0]
-        singular = ~(jnp.all(varies) & (least > eps**0.75))
-        return jnp.linalg.inv(jnp.where(singular, identity, correlation)) * rescaling, singular
+        singular = ~(jnp.all(varies) & is_positive(lax.stop_gradient(correlation)))
+        return invert(jnp.where(singular, identity, correlation)) * rescaling, singular
 
     def _j_statistic(self, params: Array, precision: Array) -> Array:
         """g' S^-1 g, less what a change of parameters could remove: nothing, if W = S^-1."""
         totals, slopes = self.totals(params), jax.jacfwd(self.totals)(params)
         weighted = slopes.T @ precision
-        left = totals - slopes @ jnp.linalg.solve(weighted @ slopes, weighted @ totals)
+        left = totals - slopes @ invert(weighted @ slopes) @ (weighted @ totals)
         return left @ precision @ left
 
 

@@ -6,7 +6,7 @@ from importlib import metadata
 
 import jax
 
-from nrjax._compile import tuning
+from nrjax._compile import target_platform, tuning
 
 _PACKAGES = "nrjax jax jaxlib numpy scipy optax chex pandas polars pyarrow narwhals formulaic"
 
@@ -18,6 +18,6 @@ def show_versions() -> None:
         with contextlib.suppress(metadata.PackageNotFoundError):
             lines[name] = metadata.version(name)
     lines["devices"] = ", ".join(f"{device} ({device.device_kind})" for device in jax.devices())
-    backend = jax.default_backend()
-    lines["tuning"] = ", ".join(tuning.in_force(backend)) or f"none: {tuning.why_untuned(backend)}"
+    techniques = tuning.in_force(target_platform())
+    lines["tuning"] = ", ".join(techniques) or f"none: {tuning.why_untuned()}"
     print("\n".join(f"{name:<10} {text}" for name, text in lines.items()))

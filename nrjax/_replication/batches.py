@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from nrjax._chain.fit import Fit, unless_failed
-from nrjax._compile import parallel_map
+from nrjax._compile import parallel_map, target_platform
 from nrjax._data.check import WARNING, Check, first_failure
 from nrjax._data.sample import Sample
 from nrjax._errors import listing
@@ -49,7 +49,7 @@ def map_replicates(
 
 def largest_batch(rows: int) -> int:
     """The most fits to a sample of `rows` that should share one `vmap`."""
-    room = _CPU_BATCH_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_ROWS
+    room = _CPU_BATCH_ROWS if target_platform() == "cpu" else _ACCELERATOR_BATCH_ROWS
     return max(room // rows, 1)
 
 

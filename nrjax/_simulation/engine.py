@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from nrjax._chain.fit import Estimator
-from nrjax._compile import Spread
+from nrjax._compile import Spread, targeting
 from nrjax._data.columns import Column
 from nrjax._data.design import Design
 from nrjax._errors import InputError
@@ -54,7 +54,8 @@ class Kind:
         traced(draw)
         fitters, fits, truths = [], [], [np.empty(0, int)]
         for name, method in methods.items():
-            fitters.append(trace_estimator(*method, design, source.frame, dtype))
+            with targeting(plan.hardware.platform):
+                fitters.append(trace_estimator(*method, design, source.frame, dtype))
             truths.append(truth_positions(source.truth, name, list(methods), fitters[-1].value))
             fits.append(fit_task(fitters[-1], source.frame, plan, dtype))
             traced(fits[-1])
@@ -163,13 +164,13 @@ class Engine:
         """For each call: the replicates wanted, their rows, the devices' bounds, and the draws."""
         kind = self.kinds[scenario]
         span, batch = kind.plan.span, kind.largest_batch
-        # A replicate always takes the same place in its batch, and so gives the same last bit.
+        # A replicate always has the same place and neighbours, and so gives the same last bit.
         for first in range(start - start % batch, stop, span * self._devices):
             count = min(stop - first, span * self._devices)
             share = round_up(count, batch * self._devices) // self._devices
             offsets = share * np.arange(self._devices)
-            bounds = np.stack([first + offsets, np.clip(count - offsets, 0, share)], axis=1)
-            bounds = bounds.astype(np.uint32)
+            counts = np.clip(round_up(count, batch) - offsets, 0, share)
+            bounds = np.stack([first + offsets, counts], axis=1).astype(np.uint32)
             with drawing():
                 drawn = self._programs[kind.draw](self._inputs[scenario], bounds)
             wanted = np.arange(max(start - first, 0), count)

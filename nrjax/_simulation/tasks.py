@@ -90,7 +90,8 @@ def fit_task(fitter: Fitter, frame: Frame, plan: Plan, dtype: np.dtype) -> Task:
 
     def fits(common: tuple[list[Array], list[Array]], own: tuple[list[Array], Array]) -> Array:
         random, bounds = own
-        several = _batched(lambda columns: fit(common, columns), batch)
+        one = tuning.before_vmap(fit)
+        several = _batched(lambda columns: one(common, columns), batch)
         return _in_batches(several, random, fit.results[0], bounds[0, 1], batch, plan.span)
 
     shared, random = frame.those(Varies.BY_SCENARIO), frame.those(Varies.BY_REPLICATE)
@@ -98,7 +99,7 @@ def fit_task(fitter: Fitter, frame: Frame, plan: Plan, dtype: np.dtype) -> Task:
     random = [jax.ShapeDtypeStruct((plan.span, *leaf.shape), leaf.dtype) for leaf in random]
     shapes = (numbers, shared), (random, _BOUNDS)
     spread = Spread(hardware.devices, (False, True), True)
-    tuning = Tuning.for_fits(hardware.platform, frame.rows, dtype, batched=batch > 1)
+    tuning = Tuning.for_fits(hardware.platform, frame.rows, dtype, batch)
     key = "fits", fit.fingerprint, len(numbers), len(shared), plan.span, batch, tuning
     return Task(fits, shapes, spread, tuning, batch, functools.partial(computing_in, dtype), key)
 

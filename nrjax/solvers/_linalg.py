@@ -6,8 +6,8 @@ from jax import Array, lax
 
 # Up to this order a LAPACK call costs more than the arithmetic it does.
 _LARGEST_INLINE = 4
-# On a CPU, loops serve up to these orders. OpenBLAS would wake its threads for microseconds of
-# work, and a call to it keeps a simulation from compiling into one kernel.
+# Loops serve up to these orders, on every device. They batch as plain arithmetic does, whereas a
+# library's call wakes threads for microseconds of work, and keeps a program from being one kernel.
 _LARGEST_LOOPED_INVERSE, _LARGEST_LOOPED_EIGH = 256, 8
 
 
@@ -15,7 +15,7 @@ _LARGEST_LOOPED_INVERSE, _LARGEST_LOOPED_EIGH = 256, 8
 def invert(matrix: Array) -> Array:
     """The inverse. A singular matrix gives huge or non-finite entries, never an exception."""
     order = len(matrix)
-    if _LARGEST_INLINE < order <= _LARGEST_LOOPED_INVERSE and jax.default_backend() == "cpu":
+    if _LARGEST_INLINE < order <= _LARGEST_LOOPED_INVERSE:
         return _gauss_jordan(matrix)
     if order > _LARGEST_INLINE:
         return jnp.linalg.inv(matrix)
@@ -80,10 +80,15 @@ def positive_inverse(hessian: Array, wanted: Array | bool = True) -> Array:
     Unless it is `wanted`, the result may be anything.
     """
     scaled, rescaling = _unit_diagonal(hessian)
-    if len(hessian) <= _LARGEST_LOOPED_EIGH and jax.default_backend() == "cpu":
+    if len(hessian) <= _LARGEST_LOOPED_EIGH:
         values, vectors = _jacobi(scaled, wanted)
     else:
-        values, vectors = jnp.linalg.eigh(scaled)
+        # Under vmap a `cond` would run always. A loop of one trip runs only if it is wanted.
+        _, values, vectors = lax.while_loop(
+            lambda state: state[0],
+            lambda _: (jnp.array(False), *jnp.linalg.eigh(scaled)),
+            (jnp.asarray(wanted), jnp.diag(scaled), scaled),
+        )
     floor = jnp.finfo(hessian.dtype).eps ** 0.5
     return (vectors / jnp.maximum(jnp.abs(values), floor)[None, :]) @ vectors.T * rescaling
 

@@ -126,7 +126,8 @@ def every_tuning():
         Tuning.for_one_call(10, float, quick=True, workers=abs),
         Tuning.for_one_call(10, float, quick=False, workers=abs).for_a_thread(),
         Tuning.for_draws("cpu", batched=False),
-        Tuning.for_fits("cpu", 10, float, batched=False),
+        Tuning.for_fits("cpu", 10, float, 1),
+        Tuning.for_fits("cpu", 10, float, 512),
     ]
 
 

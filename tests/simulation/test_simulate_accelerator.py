@@ -2,8 +2,10 @@
 
 import importlib
 import re
+from dataclasses import replace
 from types import SimpleNamespace
 
+import catalogue
 import jax
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import small_study
 
 import nrjax as nr
 from nrjax._cli import STUDIES
+from nrjax._compile import Traced, jaxprs, target_platform
 from nrjax._simulation.engine import Kind
 from nrjax._simulation.plan import Hardware, Plan
 from nrjax._simulation.source import trace_draw
@@ -53,7 +56,7 @@ def host_work(task):
 def assert_stays_on_the_device(experiment, dtype):
     for kind in kinds_on_a_gpu(experiment, dtype):
         for task in {p.key: p for p in (kind.draw, *kind.fits)}.values():
-            assert task.batch > 1 and not task.tuning.techniques
+            assert task.batch > 1 and task.tuning.techniques <= {"stragglers"}
             assert host_work(task) == []
 
 
@@ -95,18 +98,73 @@ def test_free_memory_is_that_of_the_fullest_device():
     assert Hardware.of([device(10), device(70)], None).free_bytes == 30
 
 
-@pytest.mark.thorough
-def test_an_accelerators_plan_gives_the_same_results(monkeypatch):
-    expected = small_study.simulate().to_frame()
-    hardware = Hardware(tuple(jax.devices()[:1]), "gpu", 2, 2**24)
-    monkeypatch.setattr(Hardware, "of", lambda devices, workers: hardware)
-    found = small_study.simulate().to_frame()
-    assert found["status"].equals(expected["status"])
-    np.testing.assert_allclose(found[["value", "se"]], expected[["value", "se"]], 1e-9, 1e-9)
+def test_an_estimator_is_traced_for_the_studys_device():
+    seen = []
+
+    def step(sample):
+        seen.append(target_platform())
+        return sample
+
+    def draw(key):
+        return {"y": jax.random.normal(key, (5,))}, 0
+
+    estimators = {"mean": nr.chain(step, nr.mean("y"))}
+    list(kinds_on_a_gpu(Experiment("device", draw, estimators, nr.Design(), [{}]), "float64"))
+    assert set(seen) == {"gpu"} and target_platform() == "cpu"
+
+
+def factorisations_in_loops(closed):
+    """The orders of the matrices that a loop hands to a linear algebra library."""
+    library = {"cholesky", "eig", "eigh", "lu", "qr", "geqrf", "svd", "triangular_solve"}
+    loops = [e for e in jaxprs.all_equations(closed) if e.primitive.name in ("while", "scan")]
+    bodies = [body for loop in loops for body in jaxprs.inner(loop)]
+    inside = (equation for body in bodies for equation in jaxprs.all_equations(body))
+    return {e.invars[0].aval.shape[-1] for e in inside if e.primitive.name in library}
+
+
+def test_the_check_would_notice_a_factorisation():
+    def inverses(matrix):
+        return jax.lax.fori_loop(0, 2, lambda _, m: jax.numpy.linalg.inv(m), matrix)
+
+    assert factorisations_in_loops(Traced.of(inverses, np.eye(3)).closed) == {3}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name == "impute_ml" else pytest.param(name, marks=pytest.mark.slow)
+        for name in catalogue.CHAINS
+    ],
+)
+def test_no_loop_factorises_a_tiny_matrix(name):
+    chain = catalogue.chain(name, 200)
+    sample = nr.prepare(chain, catalogue.survey(200), catalogue.DESIGN)
+    # The outer loop stands for that over replicate weights.
+    replicates = Traced.of(lambda: jax.lax.map(lambda _: chain(sample).value, np.arange(2)))
+    assert all(order > 8 for order in factorisations_in_loops(replicates.closed))
 
 
 def experiment_of(name):
     return importlib.import_module(f"nrjax.studies.{name}").experiments()[0]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("small", marks=pytest.mark.thorough),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in STUDIES),
+    ],
+)
+def test_a_gpus_program_gives_the_cpus_answers(name, monkeypatch):
+    experiment = SMALL if name == "small" else experiment_of(name)
+    if name != "small":
+        experiment = replace(experiment, scenarios=experiment.scenarios[2:3])
+    expected = experiment.simulate(128).to_frame()
+    hardware = Hardware(tuple(jax.devices()[:1]), "gpu", 2, 2**33)
+    monkeypatch.setattr(Hardware, "of", lambda devices, workers: hardware)
+    found = experiment.simulate(128).to_frame()
+    assert found["status"].equals(expected["status"])
+    np.testing.assert_allclose(found[["value", "se"]], expected[["value", "se"]], 1e-9, 1e-9)
 
 
 @pytest.mark.slow

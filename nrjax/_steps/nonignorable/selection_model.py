@@ -24,6 +24,7 @@ from nrjax._steps.nonignorable.equations import completed
 from nrjax._steps.nonignorable.selection_options import Specification
 from nrjax._steps.reweighting import divide_weights
 from nrjax.solvers import Problem, Solution, Solver
+from nrjax.solvers._linalg import invert, times
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class SelectionData:
 
         zero = jnp.zeros(len(self.outcome.columns), self.y.dtype)
         slopes, values = jax.jacfwd(normal_equations)(zero), normal_equations(zero)
-        beta = -values / slopes[0] if zero.size == 1 else -jnp.linalg.solve(slopes, values)
+        beta = -times(invert(slopes), values)
         rate = jnp.clip(jnp.sum(weights), 1e-6, 1 - 1e-6)
         alpha = jnp.zeros(len(self.response.columns), self.y.dtype)
         return lax.stop_gradient((beta, alpha.at[0].set(jnp.log(rate / (1 - rate)))))

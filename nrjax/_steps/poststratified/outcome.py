@@ -17,6 +17,7 @@ from nrjax._numerics import divide
 from nrjax._steps.poststratified.margins import STEP
 from nrjax._steps.poststratified.table import CellTable
 from nrjax.solvers import Solver
+from nrjax.solvers._linalg import invert
 
 
 def model_outcome(
@@ -117,4 +118,4 @@ def _projection(table: CellTable, adjustment: Array, residuals: Array) -> Array:
     basis = Basis.of(table.model, weights)
     gram = basis.matrix.gram(weights) * jnp.outer(basis.multiplier, basis.multiplier)
     totals = basis.matrix.total(adjustment * residuals) * basis.multiplier
-    return basis.index(jnp.linalg.solve(gram + jnp.diag(~basis.free).astype(gram.dtype), totals))
+    return basis.index(invert(gram + jnp.diag(~basis.free).astype(gram.dtype)) @ totals)

@@ -3,6 +3,13 @@
 They are the code that the steps run, without the steps' scaling, starting values and checks of the
 data. Each method has its own `equations.py` under `nrjax/_steps/`. Here they are given plain
 arrays, whose shapes are checked.
+
+In Beaumont's equations `r` is one for a respondent, `beta_x` is any prediction of y, and the
+error's variance is sigma^2 x. The log odds of response are alpha0 + alpha1 y, where `alpha0` may
+vary by unit. `inverse_p` and `logit` are taken at y for a respondent and at `beta_x` otherwise.
+
+`poststratified_ml` never evaluates its likelihood. It solves the conditions, in closed form if
+there is one post-stratifier, and then rakes.
 """
 
 import functools

@@ -18,6 +18,9 @@ def j_test(result: Result) -> "pd.DataFrame":
     J = g' S^-1 g at its minimum is chi-squared, with one degree of freedom for each moment beyond
     the number of parameters. A small p-value is evidence against some moment.
 
+    Under "identity" weighting, the part of g that a change of parameters could remove is taken out
+    first, so the same reference holds.
+
     Args:
         result: From a chain with `gmm`, or with `cluster_propensity` and its `sample_totals`.
 

@@ -59,6 +59,9 @@ def variance_function(
     squares with weights df / fitted^2, iterated to convergence. That is a gamma regression. Unlike
     a regression of log v, it does not understate the mean.
 
+    A prediction that is not positive is an error. `VarianceFunction(a, b)` applies published
+    coefficients.
+
     Args:
         estimates: Positive totals from cells with a similar design, such as `result.value`.
         se: Their direct standard errors.

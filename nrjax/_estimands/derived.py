@@ -192,6 +192,8 @@ def derive(
 ) -> Estimator:
     """`function` of the values of some estimators, with a variance that counts their covariance.
 
+    With several chains, `result.weights` are the weights that entered `derive`.
+
     Args:
         function: Takes one value for each estimator, and returns a number, an array or a dict of
             them. Write it with `jax.numpy`.

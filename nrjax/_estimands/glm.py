@@ -111,6 +111,9 @@ def glm(
 ) -> Estimator:
     """The coefficients of a weighted generalised linear model, intercept first.
 
+    Give an ordinal outcome as integers or as an ordered categorical. Text is sorted, with a
+    warning.
+
     Args:
         y: The outcome, or with no `x` a whole formula such as "income ~ age + sex".
         x: Columns or formulas. The first level of a categorical column is its baseline.

@@ -151,6 +151,11 @@ def gmm(
     With g = sum(w moments(params, unit)), it minimises g' W g. The best W is the inverse of S, the
     covariance of g. `nr.j_test(result)` tests whether all the moments can be zero at once.
 
+    The design's S needs at least as many degrees of freedom as moments. A singular S is a
+    `SolveError`, since a pseudo-inverse would hide a redundant moment. The "independent" S is not
+    centred. For linear instruments Z, the inverse of Z'Z as `weight_matrix` makes the first step
+    two-stage least squares. `result.steps["gmm"].details["weight_matrix"]` is the W that was used.
+
     Args:
         moments: One unit's terms, at least as many as there are parameters. See `solve`.
         init: Starting values, as any pytree. The value has the same structure.

@@ -88,10 +88,16 @@ def quantile(
     The interval is Woodruff's: that of the distribution function at the quantile, mapped back
     through the function. The standard error is the 95% interval's width over 2t.
 
+    It assumes a continuous y, and warns if the interval reaches past the data. Inside `derive`, a
+    quantile is linearised with the density over about the width of that interval.
+
     Args:
         y: A numeric column.
         probabilities: One number between 0 and 1, or several.
         by, where: As in `mean`.
+
+    References:
+        Woodruff, "Confidence intervals for medians and other position measures".
     """
     try:
         levels = np.asarray(probabilities, float)

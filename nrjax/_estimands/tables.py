@@ -167,6 +167,9 @@ def _frequencies(name: str, columns: tuple[str, ...], kind: Kind, scope: Scope) 
 def shares(y: str, *, by: Names = None, where: Where = None) -> Estimator:
     """The weighted share of each level of `y`. Its intervals stay within 0 and 1.
 
+    If a step imputes a probability into a column of two levels, the row counts partly in each. With
+    more levels, an imputed value must be one of them.
+
     Args:
         y: A column of labels, codes, or true and false. Its levels make the value's last axis.
         by, where: As in `mean`.
@@ -185,6 +188,8 @@ def crosstab(
     row: str, column: str, *, kind: Kind = "cell", by: Names = None, where: Where = None
 ) -> Estimator:
     """A weighted two-way table, as rows by columns.
+
+    Under kind="row" or "column", each of those is a domain with its own degrees of freedom.
 
     Args:
         row, column: Columns of labels, codes, or true and false.

@@ -95,6 +95,9 @@ def completed_table(
 
     The values are the same in every replicate, and the weights carry the variance of imputation.
 
+    A line's `row` is its position in the data, from zero. The table's `scale`, `center` and `df`
+    are as in `weight_table`.
+
     Args:
         steps: A step or a chain, with `impute_fractional` or `impute_hot_deck` in it.
         data, design: As in `estimate`.

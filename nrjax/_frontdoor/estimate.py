@@ -48,6 +48,16 @@ def estimate(
 ) -> Result:
     """An estimate with a standard error that accounts for every step.
 
+    A named index serves as a column. SAS's 5.4e-79 is read as zero, and integers beyond 2^53 are
+    exact as identifiers. Labels that differ only in case or spaces get a warning, and so do data
+    that leave a step nothing to do. In the design's columns a likely code for a missing value
+    always gets one, but a cluster may have any positive number.
+
+    It warns whenever the estimand's equations are not linear in imputed conditional means. Your own
+    `psi`, `loglik` and `compute` functions are tested along each imputed value's range.
+
+    In a terminal, a variance that takes over two seconds shows its progress.
+
     Args:
         estimator: A chain, or an estimand by itself.
         data: A pandas, polars or pyarrow table, or a dict of arrays. It is never changed.

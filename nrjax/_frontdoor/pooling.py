@@ -61,6 +61,9 @@ def pool(results: Iterable[Result]) -> PooledResult:
     their estimates, its covariance is U + (1 + 1/m) B. The degrees of freedom are Barnard and
     Rubin's, which never exceed the design's. A quantile's interval is Wald's.
 
+    Results whose terms differ are an error. `wald_test` uses the pooled covariance, which needs
+    many more imputations than terms. `independence_test` takes no pooled table.
+
     Args:
         results: From `estimate`, of one estimator, and at least two.
 

@@ -123,6 +123,9 @@ class Result:
     ) -> tuple[PyTree, PyTree]:
         """The lower and upper limits.
 
+        Where a share is 0 or 1, its effective size is the number of people, and "logit" gives Korn
+        and Graubard's limits.
+
         Args:
             level: The confidence level.
             method: "wald" is the value plus or minus t standard errors. "korn_graubard", "logit"

@@ -21,6 +21,9 @@ def stack(volunteers: Any, reference: Any = None, *, flag: str = "volunteer") ->
 
     A column that only one table has is missing in the other's rows.
 
+    Joint probabilities may be given for the reference survey's rows alone. In `simulate`, pad the
+    volunteers to a fixed number with `Design(sampled=)`.
+
     Args:
         volunteers, reference: Tables of any kind that `estimate` takes. With known totals alone
             there is no `reference`.

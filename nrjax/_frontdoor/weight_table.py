@@ -79,6 +79,9 @@ def weight_table(
 ) -> WeightTable:
     """The final weights, and replicate weights on which every weighting step has been redone.
 
+    Weights cannot carry the variance of imputation, so a chain that imputes gives a warning. To
+    read the table back, give `replicate_weights` its `scale` and `df`, with `combined=True`.
+
     Args:
         steps: A step or a chain. None gives the design's own weights.
         data, design: As in `estimate`.

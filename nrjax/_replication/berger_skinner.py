@@ -109,8 +109,13 @@ def berger_skinner() -> Variance:
     A mean, total or ratio, by itself or after one linear calibration to known totals, is not
     refitted: its deletions follow exactly from the full fit, at a cost linear in the rows.
 
+    `result.replicates` holds the estimate without each row. If a deletion leaves no estimate, the
+    error names the row. For a plain mean the variance equals Taylor's, and for a plain total from n
+    equal weights it is smaller by the factor (1 - 1/n)^2.
+
     References:
         Fattorini, Franceschi and Maffei, "Design-based treatment of unit nonresponse by the
         calibration approach", equation 10.
+        Berger and Skinner, "A jackknife variance estimator for unequal probability sampling".
     """
     return BergerSkinner()

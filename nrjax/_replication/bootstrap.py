@@ -99,10 +99,16 @@ def bootstrap(
     Each replicate draws n - 1 of a stratum's n PSUs with replacement. A PSU drawn m times has the
     factor 1 + sqrt(1 - f) (m n / (n - 1) - 1). The variance is the mean squared deviation.
 
+    Of B replicates, the degrees of freedom are at most B - 1. Under center="replicate_mean" the sum
+    of squares is divided by B - 1.
+
     Args:
         replicates: How many. Memory does not grow with it.
         seed: The same seed gives the same replicates, and more replicates extend fewer.
         center, reimpute, response: As in `jackknife`.
+
+    References:
+        Rao and Wu, "Resampling inference with complex survey data".
     """
     replicates, seed = as_count(replicates, "replicates", 2), as_count(seed, "seed", 0, 2**64 - 1)
     options = as_center(center), bool(reimpute), as_response(response, reimpute)

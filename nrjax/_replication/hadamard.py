@@ -19,6 +19,9 @@ def hadamard(order: int) -> np.ndarray:
     Its entries are 1 and -1, its columns are orthogonal, and its first row and column are all
     ones. The other columns balance one stratum each, so 66 strata need `hadamard(67)`, of order
     68. The first orders that are skipped, though multiples of four, are 92, 116, 156 and 172.
+
+    The constructions are Sylvester's, Paley's two over any finite field, and Kronecker products.
+    They reach all but 15 of the multiples of four up to 400.
     """
     order = as_count(order, "order", 1)
     require_memory((order, order), "The Hadamard matrix", "Ask for fewer replicates")

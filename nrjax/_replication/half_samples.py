@@ -218,6 +218,15 @@ def half_samples(
     replicates favours. The factors are 1 +- gamma sqrt(1 - f), and the variance is
     sum(deviation^2) / (gamma^2 k). Halves of unequal size are rescaled so as to add no bias.
 
+    Halves of n1 and n2 PSUs have their perturbations multiplied by sqrt(n2 / n1) and sqrt(n1 / n2).
+    Under "pairs" an odd stratum ends in three PSUs, and a `gamma` above 0.7 can then make weights
+    negative, which gives a warning. The degrees of freedom are at most the columns in use.
+
+    Sort by what the selection was sorted by, never by an outcome. With `responded`, a certainty
+    stratum that has nonresponse adds variance. With `states`, national estimates are partly
+    balanced. The "difference" variance is the sum of the pairs' squared differences over 4 gamma^2
+    k.
+
     Args:
         replicates: By default, the fewest that give each stratum a column: full balance. With
             fewer, strata share columns. It is rounded up to the order of a Hadamard matrix.

@@ -210,6 +210,10 @@ def replicate(estimator: Estimator, sample: Sample, variance: Variance) -> Infer
     Every step is redone in each replicate, starting from its solution in the full sample. If a
     replicate fails, `status` says how, its row of `replicates` is NaN, and so is `se`.
 
+    If the design itself is traced, the replicates must cover any design of that shape, so certainty
+    strata get idle ones. `variance.bind(sample)`, called outside the trace, gives a scheme with
+    exactly the replicates that `estimate` uses.
+
     Args:
         estimator: A chain, or an estimand by itself.
         sample: It must also hold any column that `variance` names: see `keep` in `prepare`.

@@ -192,6 +192,12 @@ def replicate_weights(
 ) -> Variance:
     """Replicates supplied with a public-use file. The variance is sum(scale deviation^2).
 
+    The weights are refused if any is missing, or if their total is on average more than 50% from
+    the full sample's, which is the sign of a wrong `combined`. Each row's replicates must scatter
+    around its own weight, and `scale` must not be many times too large for them. A domain that
+    every replicate scales alike lies inside one PSU, so it has no degrees of freedom, and gets a
+    warning.
+
     Args:
         factors: A matrix of rows by replicates, or the names of its columns in the data.
         scale: One number, or one for each replicate: R's `scale` times its `rscales`.

@@ -94,6 +94,8 @@ def control_sensitivity(
     The totals must come from a source that is independent of this sample. Where margins overlap,
     only changes that keep them in agreement have a meaning.
 
+    Without `se` or `cov` it gives the gradient alone. A quantile's is found as in `sensitivity`.
+
     Args:
         estimator_for: Builds the estimator from a dict like `totals`, whose numbers are traced.
         data, design, variance, dtype: As in `estimate`.

@@ -50,6 +50,10 @@ def sensitivity(
     Each interval holds if its assumed value is the true one. A point without a solution is NaN,
     with a status and a warning.
 
+    Crossings are bracketed on the grid and then solved for. One that lies outside the grid is not
+    found, nor are two between the same neighbours, and `tipping_point` is then NaN. A quantile's
+    derivative is that of the distribution function, over the density that its interval implies.
+
     Args:
         estimator_for: Builds the estimator from the assumed value, which is traced.
         data, design, variance, dtype: As in `estimate`.

@@ -200,6 +200,9 @@ def impute_panel(
     in business in both months. The earlier month is complete, with its late reports and its own
     imputations.
 
+    To deal births to the half samples' groups after the original sample, put an entry date first in
+    `half_samples(order_by=)`. It must have a value in every row.
+
     Args:
         months: A column for each month, in order. The first is known for every unit in business.
         by: Imputation classes.

@@ -204,6 +204,9 @@ def predict(
     `params` is the model's value, and is kept as `result.params[name]`. If the model has `by=`,
     each unit gets the value of its own class.
 
+    The column needs a new name, and `result.imputed` holds it. If the model is a chain, its steps
+    serve that fit alone. A fit that fails is an error that names the column.
+
     Args:
         name: The new column.
         model: Any estimator, or a chain. Its `where=` gives the rows that it is fitted to.

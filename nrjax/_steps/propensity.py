@@ -112,6 +112,10 @@ def propensity(
 
     Nonrespondents get zero weight, and stay in the design.
 
+    A fitted probability below 0.01 gets a warning if it belongs to a respondent, or to
+    nonrespondents with over 1% of the weight. So does a second model of the same response, which
+    finds no nonrespondent left.
+
     Args:
         responded: A true/false column, or `nr.observed(...)`.
         x: Columns or formulas, known for every row. The model has an intercept.

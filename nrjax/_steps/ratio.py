@@ -107,6 +107,9 @@ def _mid_distribution(x: Array, weights: Array, classes: Factor) -> Array:
 def impute_ratio(y: str, x: str, by: Names = None, corrected: bool = False) -> Step:
     """Ratio imputation: a missing y becomes beta x, with beta = sum_R(w y) / sum_R(w x).
 
+    Under an fpc, the response term rests on the respondents' residuals, or with `corrected` on the
+    class's response rate.
+
     Args:
         y: The column to complete.
         x: A positive column, known for every row.

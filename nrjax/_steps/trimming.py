@@ -96,6 +96,8 @@ def trim(
 ) -> Step:
     """Cut weights at limits. Rows without weight stay without.
 
+    `lower=0` removes negative weights.
+
     Args:
         lower, upper: The limits. Give either or both.
         relative: Whether they are multiples of the mean weight.

@@ -99,12 +99,27 @@ def taylor(response: ResponseKind = "random", *, small_sample: bool = False) -> 
 
     With z = w d(estimate)/dw, the sampling part is the design's variance of the total of z.
 
+    In the response term, an imputed value's residual variance follows a power of the fitted mean
+    (an exponential, if some are not positive), or p (1 - p) for a 0/1 column, or `error_variance`.
+    It is rescaled in each class and each stratum that has three respondents. Control totals whose
+    population size is under half or over twice the weights' sum are taken to be in other units, and
+    a g without bounds is then first rescaled to keep that sum.
+
+    `small_sample` corrects the response term too, but not `result.influence`. Its degrees of
+    freedom are near Bell and McCaffrey's, and not equal. Beyond 64 PSUs they are cut in scattered
+    groups, which adds a little noise that depends on the order of the rows.
+
     Args:
         response: "random" adds back the response variance that a finite population correction
             removes. "fixed" treats response as a fixed trait of each unit. They agree for a design
             with replacement.
         small_sample: Correct for leverage, and use Satterthwaite's degrees of freedom. It suits
             few PSUs, many totals or many small classes, and refits the chain a few hundred times.
+
+    References:
+        Kim and Rao, "A unified approach to linearization variance estimation from survey data after
+        imputation for item nonresponse". Bell and McCaffrey, "Bias reduction in standard errors for
+        linear regression with multi-stage samples".
     """
     require_choice("response", response, get_args(ResponseKind))
     require_choice("small_sample", small_sample, (True, False))

@@ -33,6 +33,9 @@ def two_stage(
     The sample comes PSU by PSU. A cluster with fewer than `rows_per_psu` rows is taken whole, and
     filled up with rows of zero weight.
 
+    Without `rows_per_psu`, each cluster gets the room of the largest. Under "proportional_to_size"
+    the sample is self-weighting within a stratum, unless a cluster is certain or too small.
+
     Args:
         key: A JAX random key.
         clusters: The cluster of each row of the population, as a constant. Labels are nested in

@@ -85,6 +85,9 @@ def proportional_to_size(
 ) -> Selection:
     """A sample of fixed size, with probability proportional to `measure`.
 
+    Rows that are taken with certainty stay in the variance formula and inflate it. "systematic" is
+    faster, but its variance is unreliable if the rows' order is periodic.
+
     Args:
         key: A JAX random key.
         measure: A size, zero or more, for each row of the population. It may be traced.

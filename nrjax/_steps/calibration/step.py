@@ -251,7 +251,15 @@ def calibrate(
     """Multiply each weight by g(z'b), with b such that sum(w g x) meets known totals.
 
     One categorical margin is post-stratification under any distance. Margins may overlap, if they
-    agree.
+    agree to about eight digits, or six if they came as float32. A Series, a cross table or a table
+    of cells is matched by the names of its index and columns, and "3" matches 3 unless there is a
+    choice. Under a distance whose lower bound is zero, a level whose total is zero gets zero
+    weight.
+
+    After earlier response steps, `sample_totals` come from the weights before the last, or before
+    the one that `responded` names. In a two-phase design they come from the second phase, and after
+    `volunteer_propensity` from the reference survey. If the size is known, the sample's counts are
+    scaled to it, and its numeric totals are not.
 
     Args:
         totals: Maps a numeric column or expression to its total, and a categorical column to a

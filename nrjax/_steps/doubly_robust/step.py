@@ -118,7 +118,11 @@ def doubly_robust(
 
     Under `Design(volunteers=)`, p is the probability of taking part. The reference survey gets the
     values m, and the volunteers' residuals correct its sums, so that `mean` is Chen, Li and Wu's
-    DR2.
+    DR2. The residuals are in the column "y correction".
+
+    With a Gaussian y and one list of covariates, "calibrated" and "kim_haziza" both equal
+    `calibrate(responded=, sample_totals=, distance="logit", bounds=(1, inf))`. Separation in either
+    model is an error. `result.balance()` shows what the weights 1 / p do to `response_x`.
 
     Args:
         y: The column with gaps.

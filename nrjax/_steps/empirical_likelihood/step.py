@@ -131,6 +131,8 @@ def empirical_likelihood(
     The weights maximise the respondents' empirical likelihood, given the response model and the
     means of the auxiliaries. They are positive, and meet those means and the sum of all weights.
 
+    The parameters are `response`, the `multipliers` and the mean probability `rate`.
+
     Args:
         responded: A true/false column, or `nr.observed(...)`.
         response_x: What response depends on. It need be known for respondents only, as y is.

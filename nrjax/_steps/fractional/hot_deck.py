@@ -166,7 +166,12 @@ def impute_hot_deck(
     """A missing y takes the answers of all its class's respondents, in proportion to their weights.
 
     Only observed values appear. For a function of y alone it equals `weighting_classes`, as long as
-    no class has more than `donors` different answers.
+    no class has more than `donors` different answers. Under an fpc the two have the same standard
+    error if the weights are the inverse sampling fractions. A column of labels needs only one copy
+    for each level.
+
+    It refuses a class without a donor, a class that is imputed in a row which answered y, and
+    columns of a list that are missing apart.
 
     Args:
         y: A column of numbers or categories, or several that are missing together. They then come

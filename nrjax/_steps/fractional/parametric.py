@@ -237,6 +237,14 @@ def impute_fractional(
     and their fractions follow the fit, which gives every estimand a derivative. A category needs no
     draw: it gets a copy for each level, whose fraction is its probability.
 
+    Another seed or row order moves the estimate by a small part of its standard error. The step
+    warns if an item all but determines an earlier one, which then needs more copies. A covariate's
+    level without a respondent, and a value outside the family's range, are errors.
+
+    Weights, influence values and the row numbers in messages refer to the rows of the data. In a
+    domain that an imputed column defines, `n` is the sum of the fractions, and the degrees of
+    freedom count only rows that are surely inside.
+
     Args:
         y: The column to complete.
         x: Columns or formulas, known for every row or imputed earlier. The model has an intercept.

@@ -91,6 +91,11 @@ def impute_heckman(
     With y = x'beta + sigma e and response if z'gamma + v > 0, a missing y becomes its expected
     value, x'beta - rho sigma M(-z'gamma). M is the inverse Mills ratio.
 
+    The parameters are `outcome`, `response`, `sigma` and `rho`. The likelihood starts from the two
+    steps, and again from rho = -0.9 and 0.9. If it rises all the way to -1 or 1, or the probit
+    separates, that is an error. The two steps warn if they put rho outside that range. Under an
+    fpc, the response term counts what every row tells the fit, and the variance of each missing y.
+
     Args:
         y: The column to complete.
         x: The outcome model's columns or formulas, known for every row.

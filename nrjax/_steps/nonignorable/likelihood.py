@@ -159,6 +159,8 @@ def impute_ml(
     It maximises sum_R w log(p(y) f(y | x)) + sum_O w log(1 - E(p(y) | x)). It is efficient when
     both models hold, and can be badly biased when they do not.
 
+    Its parameters and details are those of `impute_robust`, with `sigma2`.
+
     Args:
         y, x, model, error_variance, response_x, adjust, slope: As in `impute_robust`.
         quadrature: The number of Gauss-Hermite points for E(p(y) | x). None uses the closed-form
@@ -173,6 +175,8 @@ def impute_ml(
     References:
         The method of Greenlees, Reece and Zieschang, as Jean-Francois Beaumont (Statistics Canada)
         gives it in equations 3.3 and 3.4 of his paper on imputation under nonignorable nonresponse.
+        Zeger, Liang and Albert, "Models for longitudinal data: a generalized estimating equation
+        approach".
     """
     require_choice("mode", mode, ("first", "highest"))
     if quadrature is not None and not (isinstance(quadrature, Integral) and 2 <= quadrature <= 100):

@@ -98,6 +98,18 @@ def impute_robust(
     sum_R w (y - beta x) / p = 0 with sum w (r - p)(1, f) = 0, which is R-T1. It then imputes so
     that the completed mean is beta times the mean of x.
 
+    The parameters are `beta`, `alpha0` and `alpha1` in the data's units, and `alpha_x` for
+    `response_x`. The step's `details` hold each row's `probability` and standardized `residual`. It
+    warns if some p is below 0.01, or if one respondent with p below 0.1 stands for over a tenth of
+    the weight. Under "linear", R-T1M uses the fitted value in place of x.
+
+    Newton's method gets 30 steps. The fallback alternates a weighted regression and a logistic one,
+    and matters most in small, skewed samples. A root that only it finds often has extreme weights.
+    Under `vmap`, the rest of a batch waits for the fits that need it.
+
+    The equations under `slope` are unbiased at the true slope, so they do not pass exactly through
+    R-T1. A slope of zero gives ratio imputation.
+
     Args:
         y: The column to complete.
         x: One positive column; under model="linear", any columns or formulas.

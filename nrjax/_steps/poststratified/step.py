@@ -176,6 +176,26 @@ def poststratified_ml(
     overfill a level of z, the maximum of the likelihood is on the boundary: the step finds it,
     warns, and sets `on_boundary` in its details.
 
+    The weights sum to the design weights' sum, and without `x` are those of post-stratification.
+    Shares must sum to one within 0.00001. Joint shares are written {("sex", "tenure"): {("F",
+    "own"): 0.3, ...}}. The margins may be traced. Shares are divided by their sum, so the gradient
+    for one is that of a change which the others make room for in proportion.
+
+    Under "additive" each respondent keeps its own residual, so other domains keep their
+    differences, and `result.imputed[y]` is the shifted column. A replicate that empties a cell is
+    kept under "saturated" too.
+
+    The parameters are `response`, in log odds of responding, and under "additive" `outcome`. A
+    level on the boundary, a level of x in which everyone responded, and levels that separate the
+    zeros from the ones have infinite coefficients. The model is then fitted to the other rows, and
+    what those cannot determine is NaN. The details also hold `boundary_levels` and each
+    respondent's `probability`.
+
+    It is an error if a level of x or z has no respondent, a respondent's level has no share, or a
+    known mean cannot be reached. So is separation by a continuous column or by three columns
+    together, under "additive". With no nonrespondents use `calibrate`, unless there is one margin
+    and it has shares.
+
     Args:
         y: The outcome.
         responded: A true/false column, or `nr.observed(y)`.

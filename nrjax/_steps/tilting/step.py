@@ -137,6 +137,9 @@ def exponential_tilting(y: str, x: Names, *, response_x: Names = None) -> Step:
     that one tilted by the odds against responding. Time grows with the square of the rows, and
     memory with the rows.
 
+    The parameters are `response`, whose last entry is the slope on y, `outcome` and `sigma`. Unlike
+    in R's NMAR, the fractions carry the survey weights, and the variance divides by their sum.
+
     Args:
         y: The outcome, missing for nonrespondents. They get zero weight.
         x: The outcome model's columns or formulas, known for every row. At least one must predict

@@ -16,6 +16,10 @@ class VarianceFunction:
     """The relative variance of an estimate x: a + b / x ("inverse"), or a x^b ("power").
 
     Published coefficients can be used directly, as in `VarianceFunction(a=-1.6e-5, b=3096)`.
+
+    Attributes:
+        a, b: The coefficients.
+        model: "inverse" or "power".
     """
 
     a: float

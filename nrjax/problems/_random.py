@@ -68,6 +68,7 @@ _DRAWS: dict[str, Callable[[Array, int], Problem]] = {
     "truncated": functools.partial(_calibration, "truncated", (0.5, 2.0)),
 }
 NAMES = tuple(_DRAWS)
+"""The names that `random` and `compare` take."""
 
 
 def random(name: str, key: Array, *, rows: int = 200) -> Problem:

@@ -28,6 +28,7 @@ class Solver(abc.ABC):
         fallback: A solver to try from the same start when this one fails.
         trace: Keep every iterate, in `Solution.trace`.
         unroll: Differentiate through the iterations, for comparison with the implicit rule.
+        needs_jacobian: Set it in a subclass whose `step` reads the point's Jacobian.
     """
 
     needs_jacobian: ClassVar[bool] = False

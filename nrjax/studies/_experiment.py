@@ -13,7 +13,12 @@ import nrjax as nr
 
 @dataclass(frozen=True)
 class Experiment:
-    """The arguments of one call of `nr.simulate`. `name` tells a study's calls apart."""
+    """The arguments of one call of `nr.simulate`.
+
+    Attributes:
+        name: What tells a study's calls apart.
+        draw, estimators, design, scenarios, variance: As in `nr.simulate`.
+    """
 
     name: str
     draw: Callable[..., Any]

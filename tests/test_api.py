@@ -1,4 +1,4 @@
-"""The public names and signatures are those of public_api.txt, and the manual lists them all.
+"""The public names and signatures are those of public_api.txt, and each has its description.
 
 After adding a name or a keyword, run this file with Python to rewrite public_api.txt. Nothing that
 the file already holds may be removed or renamed.
@@ -9,6 +9,7 @@ import dataclasses
 import enum
 import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import nrjax as nr
@@ -16,7 +17,6 @@ from nrjax import _cli
 from nrjax._data.record import Record
 
 PINNED = Path(__file__).with_name("public_api.txt")
-MANUAL = Path(__file__).parents[1] / "docs" / "api.md"
 MODULES = [nr, nr.solvers, nr.problems, nr.equations, nr.samplers, nr.plot, nr.studies]
 MODULES += [getattr(nr.studies, name) for name in _cli.STUDIES]
 
@@ -105,11 +105,23 @@ def test_names_and_signatures_are_pinned():
     assert surface() == PINNED.read_text().splitlines()
 
 
-def test_the_manual_gives_every_name_with_its_signature():
-    manual = MANUAL.read_text()
-    wanted = [text for _, defined, own in library() for text in (defined, *own)]
-    wanted += [flag for _, flag in flags(_cli._parser(with_studies=True))]
-    assert [text for text in wanted if f"`{text}`" not in manual] == []
+def undescribed(cls):
+    """The members with neither a docstring nor an entry under "Attributes"."""
+    text = "\n".join(inspect.getdoc(base) or "" for base in cls.__mro__)
+    listed = ", ".join(re.findall(r"^    (\w+(?:, \w+)*): ", text, re.MULTILINE)).split(", ")
+    for member in members(cls):
+        name = re.match(r"\w+", member)[0]
+        value = getattr(cls, name, None)
+        own = (inspect.isroutine(value) or isinstance(value, property)) and inspect.getdoc(value)
+        if name not in listed and not own:
+            yield f"{cls.__name__}.{name}"
+
+
+def test_the_docstrings_describe_every_name_for_the_reference():
+    values = [getattr(module, name) for module in MODULES for name in module.__all__]
+    assert [value for value in values if not value.__doc__] == []
+    classes = [Record, *filter(inspect.isclass, values)]
+    assert [name for cls in classes for name in undescribed(cls)] == []
 
 
 def test_no_module_is_public_by_accident():

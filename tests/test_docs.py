@@ -42,6 +42,9 @@ def test_links():
     assert broken == []
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_the_index_lists_every_page():
+    index = ROOT / "docs" / "index.md"
+    listed = (index if index.exists() else PAGES[0]).read_text().replace("(docs/", "(")
+    assert [
+        page.name for page in PAGES[1:] if page != index and f"({page.name})" not in listed
+    ] == []

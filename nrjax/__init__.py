@@ -51,6 +51,7 @@ from nrjax._sensitivity.controls import ControlSensitivity, control_sensitivity
 from nrjax._sensitivity.curve import sensitivity
 from nrjax._sensitivity.curve_result import Sensitivity
 from nrjax._sensitivity.influence import influence_report
+from nrjax._simulation.population import population_value
 from nrjax._simulation.simulate import simulate
 from nrjax._simulation.study import Study
 from nrjax._steps.calibration.step import calibrate
@@ -96,6 +97,7 @@ __all__ = [
     # Estimating and simulating
     "estimate",
     "simulate",
+    "population_value",
     "chain",
     "adjust",
     "Result",

@@ -25,6 +25,11 @@ def draw(key, rate, label):
     return {"x": x, "y": jnp.where(responded, y, jnp.nan), "w": 25.0}, 6.0
 
 
+def mergeable(summary):
+    """Less the measures that a study of summaries alone cannot have."""
+    return summary.drop(columns=summary.filter(regex="^(median_bias|robust_spread)").columns)
+
+
 def simulate(draw=draw, estimators=ESTIMATORS, design=DESIGN, **options):
     options = {"scenarios": SCENARIOS, "replicates": 301, **options}
     return nr.simulate(draw, estimators, design, **options)

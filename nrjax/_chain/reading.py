@@ -30,6 +30,7 @@ class Reading:
         binary: Whether it is the mean of a 0/1 column.
         spent_df: What fitting it takes from the design's degrees of freedom.
         table: The whole of the table that the numbers are cells of.
+        of_totals: Whether it is a total or a ratio of totals, and so is zero without events.
     """
 
     kind: Literal["effect", "summary", "share"] = static(default="effect")
@@ -38,3 +39,4 @@ class Reading:
     binary: AnyArray | None = None
     spent_df: AnyArray | None = None
     table: Contingency | None = None
+    of_totals: bool = static(default=False)

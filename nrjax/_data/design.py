@@ -1,7 +1,7 @@
 """The description of a sampling design, by column name."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, TypeAlias
 
 from nrjax._errors import InputError, listing, require_choice
@@ -69,6 +69,7 @@ class Design:
             nothing ("certainty"), add the squared distance of its total from the mean of all
             PSUs ("adjust"), or add the mean variance of the other strata ("average").
         joint_probabilities: The square matrix of joint inclusion probabilities, in row order.
+            Where it varies by sample, the name under which a dict of columns holds it.
         pps_variance: "yates_grundy" or "horvitz_thompson", for `joint_probabilities`.
         poisson: Whether rows were drawn independently, each with probability 1 / weight.
         phase2: The rows in a second phase, a simple random subsample within `phase2_strata`.
@@ -121,3 +122,16 @@ class Design:
             as_indicator(self.phase2, "phase2")
         elif self.phase2_strata:
             raise InputError("phase2_strata needs phase2=, the rows in the second phase.")
+
+
+def with_named_matrix(design: Any, data: Any) -> tuple[Any, Any]:
+    """Move the joint probabilities that `design` names, if it does, out of `data` and into it."""
+    if not isinstance(design, Design) or not isinstance(name := design.joint_probabilities, str):
+        return design, data
+    if not isinstance(data, Mapping) or name not in data:
+        raise InputError(
+            f"joint_probabilities names {name!r}, so the data must be a dict with the matrix under "
+            "that name. Add it, or give Design the matrix itself."
+        )
+    rest = {key: column for key, column in data.items() if key != name}
+    return replace(design, joint_probabilities=data[name]), rest

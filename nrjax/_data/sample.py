@@ -22,7 +22,7 @@ from nrjax._data.columns import (
     read_indicator,
 )
 from nrjax._data.copies import Copies, repeated, row_totals, with_levels
-from nrjax._data.design import Design, Indicator, observed
+from nrjax._data.design import Design, Indicator, observed, with_named_matrix
 from nrjax._data.factor import Factor, namespace
 from nrjax._data.folding import folded_layout, folded_log, folded_probe
 from nrjax._data.layout import Layout, bind
@@ -61,6 +61,7 @@ class Sample:
     probe: Probe
     copies: Copies | None = None
     unfolded: "Sample | None" = None
+    _luck: AnyArray | None = None  # in a study, two words that no other sample has
 
     @classmethod
     def from_columns(
@@ -72,6 +73,7 @@ class Sample:
         to be an argument of a jitted function. Estimators compute in `dtype`, which by default
         follows the columns and JAX's own precision.
         """
+        design, columns = with_named_matrix(design, columns)
         data = {name: as_column(name, values) for name, values in columns.items()}
         shapes = {name: jax.tree.leaves(c)[0].shape for name, c in data.items()}
         rows = common_length(shapes)

@@ -51,7 +51,8 @@ def auxiliary_ranges(
     if design is not None and not isinstance(design, Design):
         raise InputError(f"design must be an nr.Design, not a {type(design).__name__}.")
     table = Table(data, design)
-    weights = bind(design or Design(lonely_psu="certainty"), table.columns, table.rows)[0].weights
+    design = table.design or Design(lonely_psu="certainty")
+    weights = bind(design, table.columns, table.rows)[0].weights
     active = weights != 0
     yes, checks = read_indicator(responded, table.columns[indicator_name(responded)], active)
     for check in checks:

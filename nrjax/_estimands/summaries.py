@@ -66,7 +66,7 @@ class Summary(MeanModel, RatioOfTotals):
         if self.kind == "mean":
             flags = jnp.stack([_is_binary(sample, y, domains.rows) for y in outcomes])
             binary = jnp.tile(flags, domains.groups.size)
-        return replace(fit, reading=Reading("summary", binary=binary))
+        return replace(fit, reading=Reading("summary", binary=binary, of_totals=True))
 
     @property
     def has_mean(self) -> bool:

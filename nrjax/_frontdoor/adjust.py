@@ -145,7 +145,7 @@ def adjust(
     links = _Steps(() if steps is None else chain(as_estimator(steps)).links)
     with computing_in(dtype):
         table = Table(_snapshot(data), design)
-        sample, variance = load_table(links, table, design, as_variance(variance), dtype)
+        sample, variance = load_table(links, table, as_variance(variance), dtype)
         weights, kept, checks = np.array(sample.weights), None, list(sample.log.checks)
         padding = Padding.of(links, variance, sample)
         if steps is not None:

@@ -167,19 +167,18 @@ def load(
     keep: tuple[str, ...] = (),
 ) -> tuple[Sample, Variance]:
     """Read what `estimator` needs, and bind the design and the variance method on the host."""
-    return load_table(estimator, Table(data, design), design, variance, dtype, keep)
+    return load_table(estimator, Table(data, design), variance, dtype, keep)
 
 
 def load_table(
     estimator: Any,
     table: Table,
-    design: Design | None,
     variance: Variance,
     dtype: Any,
     keep: tuple[str, ...] = (),
 ) -> tuple[Sample, Variance]:
     """`load`, from a table that nothing has read yet."""
-    sample = bound_sample(table.columns, design, table.rows, dtype)
+    sample = bound_sample(table.columns, table.design, table.rows, dtype)
     of_design = table.read
     variance = variance.bind(sample)
     sample = replace(sample, columns=Columns({}, {}))

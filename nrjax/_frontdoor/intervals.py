@@ -12,6 +12,10 @@ Limits: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 # Beyond this effective size the beta quantiles are the normal's, and slow to find.
 _HUGE = 1e10
+IMPOSSIBLE_LIMITS = (
+    "mean: the 95% interval of {levels} passes 0 or 1, though the column is 0/1. Such an interval "
+    "covers too seldom. Use nr.shares, whose intervals suit rare events."
+)
 
 
 def critical_value(level: float, df: np.ndarray) -> np.ndarray:
@@ -25,6 +29,12 @@ def critical_value(level: float, df: np.ndarray) -> np.ndarray:
     distinct, positions = np.unique(df, return_inverse=True)
     critical = stdtrit(np.maximum(distinct, 1).astype(float), (1 + level) / 2)
     return np.where(distinct >= 1, critical, np.inf)[positions].reshape(np.shape(df))
+
+
+def passes_0_or_1(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Which ranges do so by more than the rounding of `dtype`."""
+    rounding = 1000 * np.finfo(dtype).eps
+    return (lower < -rounding) | (upper > 1 + rounding)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from nrjax._chain.fit import Distribution, Fit, Labels
 from nrjax._chain.reading import Reading
-from nrjax._data.check import first_failure
+from nrjax._data.check import Check, first_failure
 from nrjax._data.columns import is_missing
 from nrjax._data.design_variance import degrees_of_freedom
 from nrjax._data.headcount import people
@@ -23,7 +23,14 @@ from nrjax._data.splitting import copies_of
 from nrjax._errors import InputError, NrjaxWarning, listing, require_choice
 from nrjax._frontdoor.display import Blocks, displayed
 from nrjax._frontdoor.export import write_csv
-from nrjax._frontdoor.intervals import Limits, Method, Proportions, critical_value
+from nrjax._frontdoor.intervals import (
+    IMPOSSIBLE_LIMITS,
+    Limits,
+    Method,
+    Proportions,
+    critical_value,
+    passes_0_or_1,
+)
 from nrjax._frontdoor.later import Later
 from nrjax._frontdoor.session import computing_in
 from nrjax._frontdoor.step_tables import balance_table, weights_table
@@ -308,9 +315,7 @@ def _whole(counts: Any) -> np.ndarray:
 
 
 def _beyond(lower: np.ndarray, upper: np.ndarray, result: Result) -> np.ndarray:
-    """Which ranges pass 0 or 1 by more than rounding."""
-    rounding = 1000 * np.finfo(flatten(result.value).dtype).eps
-    return (lower < -rounding) | (upper > 1 + rounding)
+    return passes_0_or_1(lower, upper, flatten(result.value).dtype)
 
 
 def _warn_of_limits(result: Result) -> tuple[str, ...]:
@@ -322,11 +327,7 @@ def _warn_of_limits(result: Result) -> tuple[str, ...]:
     impossible = binary & np.isfinite(lower) & _beyond(lower, upper, result)
     if not impossible.any():
         return ()
-    message = (
-        f"mean: the 95% interval of {listing(np.array(result.labels)[impossible].tolist())} passes "
-        "0 or 1, though the column is 0/1. Such an interval covers too seldom. Use nr.shares, "
-        "whose intervals suit rare events."
-    )
+    message = Check(impossible, IMPOSSIBLE_LIMITS, result.labels).describe()
     warnings.warn(message, NrjaxWarning, stacklevel=5)
     return (message,)
 

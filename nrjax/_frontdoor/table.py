@@ -12,7 +12,7 @@ from nrjax._data.check import Check
 from nrjax._data.columns import Column, Columns, as_factor
 from nrjax._data.comparable import refusing_text
 from nrjax._data.containers import Shaped
-from nrjax._data.design import Design, as_names
+from nrjax._data.design import Design, as_names, with_named_matrix
 from nrjax._data.factor import Factor
 from nrjax._data.labels import near_twins
 from nrjax._data.missing import decoded, extremes, may_be_coded, suspect_labels, suspect_numbers
@@ -58,9 +58,11 @@ class Table:
     Attributes:
         names: Its columns.
         rows: Their length.
+        design: As given, with any matrix that it names.
     """
 
     def __init__(self, data: Any, design: Design | None = None) -> None:
+        self.design, data = with_named_matrix(design, data)
         labels, self._fetch, self.rows = _opened(data)
         # A file without a header, or with years in it, gives columns numbers for names.
         self._labels: dict[str, Any] = {str(x): x for x in labels if isinstance(x, Integral)}

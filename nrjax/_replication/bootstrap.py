@@ -7,6 +7,7 @@ from jax import Array
 
 from nrjax._data.factor import namespace
 from nrjax._data.layout import Layout
+from nrjax._data.luck import own_words
 from nrjax._data.sample import Sample
 from nrjax._errors import as_count
 from nrjax._pytree import AnyArray, pytree, static
@@ -64,7 +65,7 @@ class Bootstrap(Scheme):
         amplitude = stage.varies * xp.sqrt(1 - stage.fraction)
         rank, first = rank_within(strata), strata.expand(starts(choices))
         rule = Resampling(
-            np.random.SeedSequence(self.seed).generate_state(2),
+            own_words(sample, self.seed),
             first + rank,
             first,
             strata.expand(choices),
@@ -104,7 +105,8 @@ def bootstrap(
 
     Args:
         replicates: How many. Memory does not grow with it.
-        seed: The same seed gives the same replicates, and more replicates extend fewer.
+        seed: The same seed gives the same replicates, and more replicates extend fewer. In
+            `simulate`, each sample has its own.
         center, reimpute, response: As in `jackknife`.
 
     References:

@@ -2,6 +2,7 @@
 
 from numbers import Real
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,7 @@ from nrjax._data.columns import indicator_name, is_missing, read_indicator
 from nrjax._data.design import Indicator, Names, as_indicator, as_names
 from nrjax._data.factor import Factor, namespace, on_host
 from nrjax._data.layout import Layout
+from nrjax._data.luck import is_one_of_many, own_words
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, as_count, require_choice
 from nrjax._pytree import AnyArray, pytree, static
@@ -108,8 +110,16 @@ class HalfSamples(Scheme):
             checks.append(Check(is_missing(column) & ~sample.layout.strata.missing, message))
             values = column.codes if isinstance(column, Factor) else column
             keys.append(values if units is None else -units.max(-(values * 1.0)))
-        chance = np.random.default_rng(self.seed).permutation(len(first.strata.codes))
-        return rank_within(first.strata, [*keys, chance * first.strata.expand(first.counts > 2)])
+        return rank_within(first.strata, [*keys, self._chance(sample, first)])
+
+    def _chance(self, sample: Sample, first: FirstStage) -> AnyArray:
+        """A random number for each PSU, or zero where its stratum can be cut in only one way."""
+        matters = first.strata.expand(first.counts > 2)
+        if not is_one_of_many(sample) or (on_host(matters) and not matters.any()):
+            return np.random.default_rng(self.seed).permutation(len(matters)) * matters
+        key = jax.random.wrap_key_data(own_words(sample, self.seed), impl="threefry2x32")
+        with jax.threefry_partitionable(True):  # the caller's setting would change the bits
+            return jnp.where(matters, jax.random.bits(key, matters.shape, np.uint32), 0)
 
     def _columns(
         self,
@@ -234,7 +244,7 @@ def half_samples(
         split: For a stratum with more than two PSUs: two "groups", to which its list of PSUs is
             dealt in turn, or artificial strata that are "pairs" of neighbours in that list.
         order_by: The columns that sort the list. Without them, and among ties, its order is random.
-        seed: The seed of that random order.
+        seed: The seed of that random order. In `simulate`, each sample has its own order.
         fpc: Whether to apply the design's f. If not, certainty strata vary too.
         responded: Makes f the respondents' fraction r/N, in place of n/N.
         states: A column that groups the strata. Each state is balanced by itself, on the same

@@ -52,7 +52,8 @@ def influence_report(
     if top is not None:
         as_count(top, "top")
     result = estimate(estimator, data, design, dtype=dtype)
-    design, table = design or Design(), Table(data, design)
+    table = Table(data, design)
+    design = table.design or Design()
     layout = bind(design, table.columns, table.rows)[0]
     psus = layout.stages[0].units if unit == "psu" else None
     units = psus or Factor(np.arange(table.rows), table.rows)

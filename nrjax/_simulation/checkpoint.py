@@ -85,22 +85,21 @@ class Checkpoint:
 
     def read(self, scenario: int, start: int = 0, stop: int = 2**32) -> Iterator[Replicates]:
         """The runs of stored replicates in this range, in order. Damaged chunks are passed over."""
-        ranges = self._ranges.get(scenario, [])
+        ranges = self.ranges(scenario)
         nearby = slice(*(bisect.bisect(ranges, (edge,)) for edge in (start - self._longest, stop)))
         for first, last in ranges[nearby]:
             if min(last, stop) <= max(first, start):
                 continue
-            if (chunk := self._read_chunk(scenario, first, last)) is not None:
+            if (chunk := self.read_chunk(scenario, first, last)) is not None:
                 yield chunk[max(start - first, 0) : stop - first]
                 start = last
 
-    def chunks_backwards(self, scenario: int) -> Iterator[Replicates]:
-        """Each sound chunk, whole."""
-        for start, stop in reversed(self._ranges.get(scenario, [])):
-            if (chunk := self._read_chunk(scenario, start, stop)) is not None:
-                yield chunk
+    def ranges(self, scenario: int) -> list[tuple[int, int]]:
+        """Where each of a scenario's chunks starts and stops."""
+        return self._ranges.get(scenario, [])
 
-    def _read_chunk(self, scenario: int, start: int, stop: int) -> Replicates | None:
+    def read_chunk(self, scenario: int, start: int, stop: int) -> Replicates | None:
+        """One whole chunk, or None if it is damaged."""
         try:
             header, arrays = storage.read(self._path(scenario, start, stop), "chunk")
             chunk = storage.unpack_results(arrays)

@@ -16,6 +16,7 @@ from nrjax._errors import InputError
 from nrjax._frontdoor.session import computing_in
 from nrjax._pytree import PyTree
 from nrjax._simulation.fitter import Fitter, trace_estimator
+from nrjax._simulation.packing import unpack
 from nrjax._simulation.plan import Hardware, Plan, round_up
 from nrjax._simulation.replicates import Replicates, Terms
 from nrjax._simulation.source import Source, drawing
@@ -133,32 +134,26 @@ class Engine:
                     for fit, numbers in zip(kind.fits, self.numbers, strict=True)
                 ]
             results = [np.asarray(result)[rows] for result in running]
-            parts = zip(*(np.split(result[:, :-1], 3, axis=1) for result in results), strict=True)
-            value, se, df = (np.concatenate(part, axis=1) for part in parts)
-            status = np.stack([result[:, -1] for result in results], axis=1).astype(np.int8)
             truths = np.asarray(truths)[rows]
             if truths[:, OVERFLOW].any():
                 raise InputError(
                     "draw returns integers that 32 bits cannot hold. Make that column "
                     "floating-point, or run in float64."
                 )
-            yield Replicates(indices, value, se, df, truths[:, kind.truths], status)
+            yield unpack(
+                indices, [f.packing for f in kind.fitters], results, truths[:, kind.truths]
+            )
 
     def data(
         self, scenario: int, start: int, stop: int
     ) -> Iterator[tuple[dict[str, Column], PyTree]]:
         """The columns and the truth of each of these replicates, on the host."""
         source = self.kinds[scenario].source
-        length = source.frame.rows
         for _, rows, _, drawn in self._draws(scenario, start, stop):
             shared, random, truths = jax.device_get(drawn)
             for row in rows:
-                columns = source.frame.columns(shared, [leaf[row] for leaf in random])
-                whole = {
-                    name: jax.tree.map(lambda leaf: np.broadcast_to(leaf, length).copy(), column)
-                    for name, column in columns.items()
-                }
-                yield whole, jax.tree.map(truths[row].__getitem__, source.truth)
+                columns = source.frame.on_host(shared, [leaf[row] for leaf in random])
+                yield columns, jax.tree.map(truths[row].__getitem__, source.truth)
 
     def _draws(self, scenario: int, start: int, stop: int) -> Iterator[tuple[Any, ...]]:
         """For each call: the replicates wanted, their rows, the devices' bounds, and the draws."""

@@ -1,13 +1,12 @@
 """An estimator with its variance, traced for one replicate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from nrjax._chain.fit import Estimator
 from nrjax._chain.user import holds_user_code
@@ -17,6 +16,7 @@ from nrjax._data.sample import Sample
 from nrjax._frontdoor.session import computing_in, warn_of
 from nrjax._pytree import PyTree
 from nrjax._simulation.frame import Frame, Varies
+from nrjax._simulation.packing import Packing, pack
 from nrjax._variance.inference import Variance
 
 
@@ -26,15 +26,21 @@ class Fitter:
 
     Attributes:
         program: From the estimator's own numbers, a scenario's columns and a replicate's, to one
-            vector: the values, their standard errors, their degrees of freedom and the status.
-            Two chains that differ only in a number have equal programs.
+            vector of results. Two chains that differ only in a number have equal programs.
         value: The shapes of the estimate.
         terms: What each of its numbers is.
+        packing: What the vector holds.
     """
 
     program: Traced
     value: PyTree
     terms: tuple[str, ...]
+    packing: Packing
+
+    @property
+    def is_random(self) -> bool:
+        """Whether it draws numbers of its own, from the frame's last leaf."""
+        return self.program.reads(-1)
 
 
 def trace_estimator(
@@ -48,17 +54,18 @@ def trace_estimator(
     def function(numbers: list[Any], shared: list[Any], random: list[Any]) -> Array:
         estimator, variance = jax.tree.unflatten(structure, numbers)
         sample = Sample.from_columns(frame.columns(shared, random), design, dtype=dtype)
+        sample = replace(sample, _luck=random[-1])
         inference = variance.bind(sample)(estimator, sample)
-        # A study computes no warning, but those that hold whatever the data are cost nothing.
+        # Warnings are only counted, unless they hold whatever the data are.
         warn_of(c for c in inference.fit.sample.log.checks if c.failed is True and c.status == 0)
         seen["terms"] = inference.fit.labels.strings
         seen["value"] = jax.tree.map(jax.typeof, inference.value)
-        parts = (inference.value, inference.se, inference.df, inference.status)
-        return jnp.concatenate([ravel_pytree(part)[0].astype(dtype) for part in parts])
+        seen["packing"], parts = pack(inference)
+        return jnp.concatenate([jnp.ravel(part).astype(dtype) for part in parts])
 
     def trace() -> Fitter:
         columns = frame.those(Varies.BY_SCENARIO), frame.those(Varies.BY_REPLICATE)
-        return Fitter(Traced.of(function, leaves, *columns), seen["value"], seen["terms"])
+        return Fitter(Traced.of(function, leaves, *columns), **seen)
 
     with computing_in(dtype):
         data = fingerprint([frame.fingerprint, vars(design)])

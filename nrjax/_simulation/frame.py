@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 
 from nrjax._compile import fingerprint
 from nrjax._data.columns import Column
@@ -27,7 +28,8 @@ class Frame:
 
     Attributes:
         names: The columns.
-        structure: Their pytree, in which each is one leaf.
+        structure: Their pytree, in which each is one leaf. One more leaf follows them: the
+            replicate's key as two words, from which a method draws numbers of its own.
         varies: How often each changes.
         leaves: Each column's values if it never changes, and otherwise its shape and type.
     """
@@ -40,7 +42,13 @@ class Frame:
     @property
     def rows(self) -> int:
         """The rows in one replicate."""
-        return common_length({n: a.shape for n, a in zip(self.names, self.leaves, strict=True)})
+        shapes = {n: a.shape for n, a in zip(self.names, self.leaves[:-1], strict=True)}
+        return common_length({n: s[:1] if _is_square(s) else s for n, s in shapes.items()})
+
+    @property
+    def widest(self) -> int:
+        """The rows or, with joint probabilities that vary by replicate, their square."""
+        return max(self.rows, *(leaf.size for leaf in self.those(Varies.BY_REPLICATE)))
 
     def those(self, varies: Varies, leaves: Sequence[Any] | None = None) -> list[Any]:
         """The leaves, by default the frame's own, that change this often."""
@@ -50,8 +58,16 @@ class Frame:
     def columns(self, shared: Sequence[Any], random: Sequence[Any]) -> dict[str, Column]:
         """The columns, from the scenario's leaves and the replicate's."""
         supplies = [iter(self.those(Varies.NEVER)), iter(shared), iter(random)]
-        leaves = [next(supplies[varies]) for varies in self.varies]
+        leaves = [next(supplies[varies]) for varies in self.varies[:-1]]
         return dict(zip(self.names, jax.tree.unflatten(self.structure, leaves), strict=True))
+
+    def on_host(self, shared: Sequence[Any], random: Sequence[Any]) -> dict[str, Column]:
+        """`columns` as new arrays, with a value for every row where `draw` gave one for all."""
+
+        def whole(leaf: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(leaf, np.shape(leaf) or self.rows).copy()
+
+        return {n: jax.tree.map(whole, c) for n, c in self.columns(shared, random).items()}
 
     def contents(self) -> list[Any]:
         """All of the frame, for a fingerprint."""
@@ -61,3 +77,7 @@ class Frame:
     def fingerprint(self) -> str:
         """Equal for frames that an estimator cannot tell apart."""
         return fingerprint(self.contents())
+
+
+def _is_square(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and shape[0] == shape[1]

@@ -30,6 +30,7 @@ _PROBED_DRAWS, _PROBED_ROWS, _PROBED_FITS = 64, 2**16, 8
 # Beyond these relative differences, other hardware or another release is not the cause.
 _DRAW_TOLERANCE = 1e-6
 _FIT_TOLERANCE = {"float64": 1e-6, "float32": 1e-2}
+_PARTS = {"value": "estimates", "se": "standard errors", "df": "degrees of freedom"}
 
 Identity = dict[str, Any]
 
@@ -53,6 +54,7 @@ def identify(outline: Outline, design: Design, engine: Engine, pool: Executor) -
         "estimators": list(outline.estimators),
         "draws": list(pool.map(functools.partial(_probe_draws, engine), positions)),
         "fits": list(pool.map(functools.partial(_probe_fits, engine), positions)),
+        "random": [fitter.is_random for fitter in engine.kinds[0].fitters],
         "software": _software(),
         "programs": [codes[kind] for kind in engine.kinds],
     }
@@ -101,7 +103,7 @@ def _sketch(arrays: Sequence[Any]) -> dict[str, Any]:
 def _probe_fits(engine: Engine, scenario: int) -> list[dict[str, Any]]:
     first = Replicates.joined(list(engine.run(scenario, 0, _PROBED_FITS)))
     return [
-        {name: getattr(first, name)[:, own].tolist() for name in ("value", "se", "df")}
+        {name: getattr(first, name)[:, own].tolist() for name in _PARTS}
         for own in columns_of(engine.kinds[scenario].terms)
     ]
 
@@ -177,12 +179,31 @@ def _sketches_agree(there: Mapping[str, Any] | None, here: Mapping[str, Any] | N
 def _estimator_differences(stored: Identity, now: Identity, same_software: bool) -> list[str]:
     found = []
     for position, name in enumerate(now["estimators"]):
-        pairs = zip(stored["fits"], now["fits"], strict=True)
-        if not all(_fits_agree(a[position], b[position], now["dtype"]) for a, b in pairs):
-            found.append(f"estimators: {name!r}, or its variance method, gives other results")
+        parts = {
+            part: None
+            for there, here in zip(stored["fits"], now["fits"], strict=True)
+            for part in _fit_differences(there[position], here[position], now["dtype"])[:1]
+        }
+        if parts:
+            found.append(
+                f"estimators: {name!r}, or its variance method, gives other results, in its "
+                f"{min(parts, key=list(_PARTS.values()).index)}{_cause(stored, now, position)}"
+            )
         elif same_software and _program_differs(stored, now, 1 + position):
             found.append(f"estimators: {name!r}, or its variance method, has changed")
     return found
+
+
+def _cause(stored: Identity, now: Identity, position: int) -> str:
+    """Why results may differ though the user has changed nothing."""
+    if "random" not in stored and now["random"][position]:
+        return (
+            ". An earlier release gave all samples the same bootstrap draws, random groups and "
+            "imputation draws, which made Monte Carlo errors too small. Each now has its own"
+        )
+    if stored["software"] != now["software"]:
+        return ". If you have not changed it, nrjax has corrected them since the checkpoint began"
+    return ""
 
 
 def _program_differs(stored: Identity, now: Identity, position: int) -> bool:
@@ -190,13 +211,19 @@ def _program_differs(stored: Identity, now: Identity, position: int) -> bool:
     return any(there[position] != here[position] for there, here in pairs)
 
 
-def _fits_agree(stored: Mapping[str, Any], now: Mapping[str, Any], dtype: str) -> bool:
-    there, here = (np.array([side["value"], side["se"]]) for side in (stored, now))
-    if there.shape != here.shape:
-        return False
-    tolerance = _FIT_TOLERANCE[dtype]
-    value, se = np.abs(np.nan_to_num(there))
-    allowed = tolerance * np.array([value + se, se + 1e-3 * value])
+def _fit_differences(stored: Mapping[str, Any], now: Mapping[str, Any], dtype: str) -> list[str]:
+    """The parts that differ. The first release stored no degrees of freedom: see `migration`."""
+    if np.shape(stored["value"]) != np.shape(now["value"]):
+        return [_PARTS["value"]]
+    value, se, df = (np.abs(np.nan_to_num(now[part])) for part in _PARTS)
+    scales = {"value": value + se, "se": se + 1e-3 * value, "df": df}
     # A solve on the edge of failing may fall on either side of it.
-    disputed = np.isnan(there) != np.isnan(here)
-    return not np.any(np.abs(there - here) > allowed) and disputed.mean(axis=(1, 2)).max() <= 0.25
+    failed = np.isnan(stored["se"]) | np.isnan(now["se"])
+    found = []
+    for part in filter(stored.__contains__, _PARTS):
+        there, here = np.array(stored[part]), np.array(now[part])
+        apart = np.abs(there - here) > _FIT_TOLERANCE[dtype] * scales[part]
+        disputed = np.isnan(there) != np.isnan(here)
+        if np.any(apart & ~failed if part == "df" else apart) or disputed.mean() > 0.25:
+            found.append(_PARTS[part])
+    return found

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from nrjax._errors import InputError, listing
-from nrjax._frontdoor.intervals import critical_value
+from nrjax._simulation.limits import INTERVALS, each_interval
 from nrjax._simulation.moments import RunningMoments
-from nrjax._simulation.replicates import Replicates, Terms, columns_of
+from nrjax._simulation.reasons import WarningCounts
+from nrjax._simulation.replicates import KEPT_LEVELS, Replicates, Terms, columns_of
+from nrjax._simulation.robust import ROBUST_MEASURES, robust_measures
 from nrjax.solvers import Status
 
-MEASURES = (
+_TALLIED = (
     "bias",
     "relative_bias",
     "empirical_se",
@@ -22,14 +24,18 @@ MEASURES = (
     "mean_se",
     "variance_relative_bias",
     "coverage",
+    "interval_width",
+    "rejection_rate",
 )
-KEPT_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
-INTERVALS = ("t", "normal")
+MEASURES = _TALLIED + ROBUST_MEASURES
+USUAL_LEVEL = 0.95
 
 # The features of one number. Without a truth, the error is the value itself.
 _ERROR, _DEVIATION_SQUARED, _TRUTH, _SE, _VARIANCE = range(5)
 # The features of a pair of numbers.
 _DIFFERENCE, _FIRST_SQUARED, _SECOND_SQUARED = range(3)
+# The features of a pair of intervals.
+_COVERAGE_DIFFERENCE, _FIRST_WIDTH, _SECOND_WIDTH = range(3)
 _UNKNOWN = (np.nan, np.nan)
 
 
@@ -42,21 +48,36 @@ class Tally:
         moments: By column, by whether the truth is known, and by whether there is a standard error.
         levels: The confidence levels whose coverage is counted.
         covered: Counts, by column, level and kind of interval.
+        rejected: Counts of the intervals without the null value: by column, by whether the truth
+            is known, by level and by kind.
+        widths: The moments of their widths, likewise.
         pairs: The pairs of columns that can be compared.
         paired: The moments of each pair.
+        paired_intervals: Those of its intervals, at one level.
+        warnings: Counts of warnings.
     """
 
     statuses: np.ndarray
     moments: RunningMoments
     levels: np.ndarray
     covered: np.ndarray
+    rejected: np.ndarray
+    widths: RunningMoments
     pairs: np.ndarray
     paired: RunningMoments
+    paired_intervals: RunningMoments
+    warnings: WarningCounts
 
     @classmethod
     @np.errstate(all="ignore")
     def of(
-        cls, kept: Replicates, levels: Sequence[float], pairs: Sequence[tuple[int, int]] = ()
+        cls,
+        kept: Replicates,
+        levels: Sequence[float],
+        pairs: Sequence[tuple[int, int]] = (),
+        *,
+        null: float = 0,
+        paired_level: float = USUAL_LEVEL,
     ) -> "Tally":
         """Count and sum. The order of the replicates matters only to rounding."""
         value, se, truth = (
@@ -75,14 +96,27 @@ class Tally:
             squares = (own - own.sum() / max(len(own), 1)) ** 2
             groups.append(RunningMoments.of([own, squares, own_truth, own_se, own_se**2]))
 
-        covered = np.zeros((len(value), len(levels), len(INTERVALS)), np.int64)
-        counted, distance = estimated & known & has_se, np.abs(error)
-        freedoms, which = np.unique(kept.df.T, return_inverse=True)
-        for position, level in enumerate(levels):
-            *student, normal = critical_value(level, np.append(freedoms, np.inf))
-            for interval, critical in enumerate((np.array(student)[which], normal)):
-                misses = distance > critical * se  # an unbounded interval gives NaN, and covers
-                covered[:, position, interval] = np.sum(counted & ~misses, axis=1)
+        shape = len(value), 2, len(levels), len(INTERVALS)
+        covered, rejected = np.zeros((len(value), *shape[2:])), np.zeros(shape)
+        widths, paired_intervals = (
+            RunningMoments.none(1, *shape),
+            RunningMoments.none(3, len(pairs)),
+        )
+        counted = estimated & has_se
+        subsets = [(k, rows) for k in (0, 1) if (rows := counted & (known == k)).any()]
+        places = np.ndindex(shape[2:])
+        for (level, kind), (lower, upper) in zip(places, each_interval(kept, levels), strict=True):
+            holds, width = (lower <= truth) & (truth <= upper), upper - lower
+            excludes = (null < lower) | (upper < null)
+            unkept = np.where((counted & np.isnan(width)).any(axis=1), np.nan, 0)
+            covered[:, level, kind] = np.count_nonzero(holds, axis=1) + unkept
+            for with_truth, rows in subsets:
+                place = slice(None), with_truth, level, kind
+                rejected[place] = np.count_nonzero(excludes & rows, axis=1) + unkept
+                _fill(widths, place, width, rows)
+            if (levels[level], INTERVALS[kind]) == (paired_level, "t"):
+                hits = np.where(known & ~np.isnan(width), holds, np.nan)
+                paired_intervals = _paired_intervals(pairs, counted, hits, width)
 
         paired = []
         for first, second in pairs:
@@ -95,8 +129,12 @@ class Tally:
             RunningMoments.stacked(groups, 5, len(value), 2, 2),
             np.array(levels, float),
             covered,
+            rejected,
+            widths,
             np.array(pairs, np.int64).reshape(-1, 2),
             RunningMoments.stacked(paired, 3, len(pairs)),
+            paired_intervals,
+            WarningCounts.of(kept.warned, kept.replicate, kept.status.shape[1]),
         )
 
     def __len__(self) -> int:
@@ -110,8 +148,12 @@ class Tally:
             self.moments.merged_about_mean(other.moments),
             self.levels,
             self.covered + other.covered,
+            self.rejected + other.rejected,
+            self.widths.merged(other.widths),
             self.pairs,
             self.paired.merged(other.paired),
+            self.paired_intervals.merged(other.paired_intervals),
+            self.warnings.merged(other.warnings),
         )
 
     @np.errstate(all="ignore")
@@ -129,9 +171,11 @@ class Tally:
         mse = every.with_error(spread + bias**2, {_ERROR: 2 * bias, _DEVIATION_SQUARED: 1})
         variance = np.multiply(every.of_mean(_DEVIATION_SQUARED), _unbiasing(every))
         ratio = np.divide(with_se.of_ratio(_VARIANCE, _DEVIATION_SQUARED), _unbiasing(with_se))
-        covered = self.covered[column, list(self.levels).index(level), INTERVALS.index(interval)]
-        coverage = covered / with_se.count
-        coverage_error = np.sqrt(coverage * (1 - coverage) / (with_se.count - 1))
+        place = list(self.levels).index(level), INTERVALS.index(interval)
+        covered, rejected = self.covered[column][place], self.rejected[column, known][place]
+        widths = self.widths[column, known, *place]
+        # Merging turns the infinite mean that an unbounded interval gives into NaN.
+        unbounded = np.isfinite(covered) and not np.isfinite(widths.mean[0])
         measures = (
             every.of_mean(_ERROR) if known else _UNKNOWN,
             every.of_ratio(_ERROR, _TRUTH) if known else _UNKNOWN,
@@ -139,23 +183,27 @@ class Tally:
             _root(*mse) if known else _UNKNOWN,
             with_se.of_mean(_SE),
             (ratio[0] - 1, ratio[1]),
-            (coverage, coverage_error) if known else _UNKNOWN,
+            _share(covered, with_se.count) if known else _UNKNOWN,
+            (np.inf, np.nan) if unbounded else widths.of_mean(0),
+            _share(rejected, with_se.count),
         )
         counts = {"estimates": int(every.count), "standard_errors": int(with_se.count)}
-        return counts | _beside_errors(dict(zip(MEASURES, measures, strict=True)))
+        return counts | _beside_errors(dict(zip(_TALLIED, measures, strict=True)))
 
-    def failures(self, estimator: int) -> dict[str, int]:
-        """How many of an estimator's replicates ended with each status but CONVERGED."""
+    def troubles(self, estimator: int) -> dict[str, float]:
+        """How many of an estimator's replicates ended with each status but CONVERGED, or warned."""
         counts = dict(enumerate(self.statuses[estimator].tolist()))
-        return {str(status): counts.get(status, 0) for status in Status if status}
+        failed = {str(status): counts.get(status, 0) for status in Status if status}
+        return {**failed, "warned": self.warnings.count(estimator)}
 
     @np.errstate(all="ignore")
     def differences(self, column: int, baseline: int) -> dict[str, float]:
         """One number against another, over the replicates in which both exist."""
-        moments = self.paired[self.pairs.tolist().index(sorted([column, baseline]))]
-        own, other, sign = _FIRST_SQUARED, _SECOND_SQUARED, 1
-        if column > baseline:
-            own, other, sign = other, own, -1
+        pair = self.pairs.tolist().index(sorted([column, baseline]))
+        moments, intervals = self.paired[pair], self.paired_intervals[pair]
+        sign = 1 if column < baseline else -1
+        own, other = (_FIRST_SQUARED, _SECOND_SQUARED)[::sign]
+        width, other_width = (_FIRST_WIDTH, _SECOND_WIDTH)[::sign]
         gap = moments.mean[own] - moments.mean[other]
         measures = {
             "bias_difference": moments.with_error(
@@ -163,11 +211,38 @@ class Tally:
             ),
             "mse_difference": moments.with_error(gap, {own: 1, other: -1}),
             "mse_ratio": moments.of_ratio(own, other),
+            "coverage_difference": intervals.with_error(
+                sign * intervals.mean[_COVERAGE_DIFFERENCE], {_COVERAGE_DIFFERENCE: 1}
+            ),
+            "width_difference": intervals.with_error(
+                intervals.mean[width] - intervals.mean[other_width], {width: 1, other_width: -1}
+            ),
+            "width_ratio": intervals.of_ratio(width, other_width),
         }
         return {"pairs": int(moments.count)} | _beside_errors(measures)
 
 
 Results = Replicates | Tally
+
+
+def performance(
+    results: Results, level: float = USUAL_LEVEL, interval: str = "t", null: float = 0
+) -> tuple[Tally, list[dict[str, float]]]:
+    """The tally of one scenario, and every measure of each of its columns."""
+    if isinstance(results, Tally):
+        if null != 0:
+            raise InputError(
+                "A study that keeps only summaries knows the rejection rate for null=0 alone. Have "
+                "the estimator subtract the null value, with nr.derive."
+            )
+        tally, robust = results, [dict.fromkeys(ROBUST_MEASURES, _UNKNOWN)] * len(results.covered)
+    else:
+        tally = Tally.of(results, [level], null=null)
+        robust = list(map(robust_measures, results.value.T, results.truth.T))
+    return tally, [
+        tally.measures(column, level, interval) | _beside_errors(own)
+        for column, own in enumerate(robust)
+    ]
 
 
 def summarised(terms: Terms, results: Results) -> Tally:
@@ -183,7 +258,7 @@ def joined(parts: Iterable[Any]) -> Results:
     first = next(rest)
     if isinstance(first, Tally):
         return functools.reduce(Tally.merged, rest, first)
-    return Replicates.joined([part for part in (first, *rest) if len(part)] or [first])
+    return Replicates.joined([first, *rest])
 
 
 def comparable(terms: Terms) -> list[tuple[int, int]]:
@@ -195,6 +270,31 @@ def comparable(terms: Terms) -> list[tuple[int, int]]:
         if terms[a] == terms[b] or len(terms[a]) == len(terms[b]) == 1
         for pair in zip(columns[a], columns[b], strict=True)
     ]
+
+
+def _fill(moments: RunningMoments, place: Any, feature: np.ndarray, rows: np.ndarray) -> None:
+    """Set the moments of one feature, in every column at once."""
+    count = moments.count[place] = np.count_nonzero(rows, axis=1)
+    mean = np.sum(feature, axis=1, where=rows) / np.maximum(count, 1)
+    moments.mean[place] = mean[:, None]
+    moments.scatter[place] = np.sum((feature - mean[:, None]) ** 2, 1, where=rows)[:, None, None]
+
+
+def _paired_intervals(
+    pairs: Sequence[tuple[int, int]], counted: np.ndarray, hits: np.ndarray, width: np.ndarray
+) -> RunningMoments:
+    """Over the replicates in which both have a standard error."""
+    moments = []
+    for first, second in pairs:
+        rows = counted[first] & counted[second]
+        features = hits[first] - hits[second], width[first], width[second]
+        moments.append(RunningMoments.of([feature[rows] for feature in features]))
+    return RunningMoments.stacked(moments, 3, len(pairs))
+
+
+def _share(hits: float, count: np.ndarray) -> tuple[float, float]:
+    share = hits / count
+    return share, np.sqrt(share * (1 - share) / (count - 1))
 
 
 def _unbiasing(moments: RunningMoments) -> float:

@@ -30,6 +30,12 @@ class RunningMoments:
         return cls(np.array(count), mean, np.einsum("ar,br->ab", deviations, deviations))
 
     @classmethod
+    def none(cls, features: int, *shape: int) -> "RunningMoments":
+        """Of no replicates, with leading axes of this shape."""
+        mean = np.zeros((*shape, features))
+        return cls(np.zeros(shape, np.int64), mean, np.zeros((*mean.shape, features)))
+
+    @classmethod
     def stacked(
         cls, sets: Sequence["RunningMoments"], features: int, *shape: int
     ) -> "RunningMoments":

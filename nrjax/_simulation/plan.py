@@ -67,7 +67,7 @@ class Plan:
 
     @classmethod
     def of(cls, hardware: Hardware, frame: Frame, replicates: int, asked: int | None) -> "Plan":
-        rows = frame.rows
+        rows = frame.widest
         if hardware.platform == "cpu":
             span = _power_of_two(min(_CPU_CALL_ROWS / rows, _CPU_CALL_REPLICATES))
         else:

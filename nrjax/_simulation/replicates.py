@@ -1,6 +1,5 @@
 """What a study is about, and its results replicate by replicate, on the host."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from nrjax._data.limits import require_memory
+from nrjax._simulation.reasons import Warned
 
 Terms = tuple[tuple[str, ...], ...]  # for each estimator, what each of its numbers is
+# The levels of the intervals that a study keeps where it cannot keep the means to make any.
+KEPT_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,10 @@ class Replicates:
         replicate: Their indices.
         value: A column for each number of each estimator, as in `se`, `df` and `truth`.
         status: A column for each estimator.
+        base: The people in a share's denominator. It is NaN for other numbers, and has no column
+            if there is no share.
+        limits: The same for Woodruff's limits of a quantile, by kept level, lower and upper.
+        warned: The warnings that `estimate` would give.
     """
 
     replicate: np.ndarray
@@ -69,21 +75,34 @@ class Replicates:
     df: np.ndarray
     truth: np.ndarray
     status: np.ndarray
+    base: np.ndarray
+    limits: np.ndarray
+    warned: Warned
+
+    @classmethod
+    def plain(cls, replicate: np.ndarray, *parts: np.ndarray) -> "Replicates":
+        """From the value, se, df, truth and status alone, as version 1 of the format has them."""
+        value, se, df, truth, status = parts
+        base = np.empty((len(value), 0), value.dtype)
+        limits = np.empty((*base.shape, len(KEPT_LEVELS), 2), value.dtype)
+        warned = Warned.unrecorded(*status.shape)
+        return cls(replicate, value, se, df, truth, status, base, limits, warned)
 
     @classmethod
     def none(cls, terms: Terms, dtype: Any) -> "Replicates":
         """No replicates."""
         numbers = np.empty((0, sum(map(len, terms))), dtype)
         status = np.empty((0, len(terms)), np.int8)
-        return cls(np.empty(0, np.int64), numbers, numbers, numbers, numbers.astype(float), status)
+        return cls.plain(np.empty(0, np.int64), *[numbers] * 3, numbers.astype(float), status)
 
     @classmethod
     def joined(cls, parts: Sequence["Replicates"]) -> "Replicates":
         """All of `parts`, which do not overlap."""
+        parts = [part for part in parts if len(part)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
-        names = [field.name for field in dataclasses.fields(cls)]
-        whole = cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+        arrays = {name: _stacked([getattr(part, name) for part in parts]) for name in ARRAYS}
+        whole = cls(**arrays, warned=Warned.joined([part.warned for part in parts]))
         ordered = np.all(whole.replicate[:-1] < whole.replicate[1:])
         return whole if ordered else whole[np.argsort(whole.replicate)]
 
@@ -92,3 +111,14 @@ class Replicates:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Replicates":
         return Replicates(**{name: array[rows] for name, array in vars(self).items()})
+
+
+ARRAYS = ("replicate", "value", "se", "df", "truth", "status", "base", "limits")
+
+
+def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Parts of a checkpoint that is being migrated may lack the columns that others have."""
+    shape = max(array.shape[1:] for array in arrays)
+    return np.concatenate(
+        [a if a.shape[1:] == shape else np.full((len(a), *shape), np.nan, a.dtype) for a in arrays]
+    )

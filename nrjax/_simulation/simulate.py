@@ -23,8 +23,8 @@ from nrjax._simulation.checkpoint import Checkpoint
 from nrjax._simulation.engine import Engine
 from nrjax._simulation.identity import differences, identify
 from nrjax._simulation.keys import scenario_words
-from nrjax._simulation.measures import Results, Tally
-from nrjax._simulation.migration import update_degrees_of_freedom
+from nrjax._simulation.measures import Results, performance
+from nrjax._simulation.migration import migrate
 from nrjax._simulation.plan import Hardware
 from nrjax._simulation.processes import Processes
 from nrjax._simulation.replicates import Outline, require_room
@@ -64,7 +64,7 @@ def simulate(
     Args:
         draw: `draw(key, **scenario)` returns one replicate's columns and the true value. Write it
             with `jax.numpy` and `jax.random`. The truth is a number, is shaped like the estimate,
-            is None, or is a dict of those by estimator name.
+            is None, or is a dict of those by estimator name. See `population_value`.
         estimators: Chains, by name.
         design: By default, equal weights and rows drawn with replacement.
         replicates: How many for each scenario, by default 1,000. With `target_mcse` it is the
@@ -108,7 +108,7 @@ def simulate(
     if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and checkpoint):
         raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     methods, cases = _read_methods(estimators, variance), read_scenarios(scenarios)
-    target = None if target_mcse is None else Target.of(target_mcse, replicates)
+    target = None if target_mcse is None else Target.of(target_mcse, replicates, summaries_only)
     design, dtype, processes = design or Design(), float_type(dtype), Processes.of(devices)
     hardware = Hardware.of(processes.local_devices, workers)
     wanted = [target.first_look if target else replicates] * len(cases)
@@ -145,7 +145,7 @@ def simulate(
             _require_one_study([text for other in others for text in differences(identity, other)])
             if checkpoint is not None:
                 store = Checkpoint.claim(Path(checkpoint), outline, identity)
-                update_degrees_of_freedom(store, identity, engine)
+                migrate(store, identity, engine, pool)
         total = None if target else math.ceil(sum(wanted) / processes.count)
         shown = progress if processes.index == 0 else False
         with progress_bar(shown, total, unit=" replicates", unit_scale=True) as advance:
@@ -198,9 +198,7 @@ def _run(schedule: Schedule, wanted: list[int], target: Target | None) -> list[R
         for scenario in running if target else ():
             assert target is not None
             own = results[scenario]
-            tally = own if isinstance(own, Tally) else Tally.of(own, [0.95])
-            rows = (tally.measures(column, 0.95, "t") for column in range(numbers[scenario]))
-            shortfalls[scenario] = target.shortfalls(rows)
+            shortfalls[scenario] = target.shortfalls(performance(own)[1])
             wanted[scenario] = target.next_look(len(own), shortfalls[scenario])
         wanted = schedule.processes.first(wanted) if target else wanted
     _warn_of_misses(shortfalls, wanted)

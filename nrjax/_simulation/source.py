@@ -39,10 +39,11 @@ class Source:
 
     Attributes:
         program: From a scenario's key, a replicate's index and the traced entries, to the
-            columns' leaves and, last, the vector of true values.
+            frame's leaves and, last, the vector of true values.
         traced: The entries that are inputs. The others are part of the program.
         frame: What the columns are.
         truth: The truth as `draw` shaped it, holding positions in that vector.
+        truth_varies: How often that vector changes.
         fingerprint: Changes whenever the draw's code, or data that it reads, does.
     """
 
@@ -50,6 +51,7 @@ class Source:
     traced: tuple[str, ...]
     frame: Frame
     truth: PyTree
+    truth_varies: Varies
     fingerprint: str
 
     @functools.cached_property
@@ -167,8 +169,10 @@ def _trace(
 
     def program(words: jax.Array, index: jax.Array, values: list[Any]) -> list[jax.Array]:
         keywords = {**entries, **dict(zip(traced, values, strict=True))}
-        columns, truth = _as_pair(draw(replicate_key(words, index), **keywords))
+        key = replicate_key(words, index)
+        columns, truth = _as_pair(draw(key, **keywords))
         leaves, seen["structure"] = jax.tree.flatten([as_column(*c) for c in columns.items()])
+        leaves.append(jax.random.key_data(key))
         seen["names"] = tuple(columns)
         seen["host"] = [None if isinstance(a, jax.core.Tracer) else np.array(a) for a in leaves]
         flat, seen["truth"] = flatten_truth(truth)
@@ -187,15 +191,15 @@ def _trace(
     values = [entries[name] for name in traced]
     whole = Traced.of(program, _ANY_WORDS, np.uint32(0), values)
     given = [Varies.BY_REPLICATE] * 2 + [Varies.BY_SCENARIO] * (len(whole.arguments) - 2)
-    varies = tuple(map(Varies, whole.dependence(given)[:-1]))
+    *varies, truth_varies = map(Varies, whole.dependence(given))
     leaves = tuple(
         jax.ShapeDtypeStruct(aval.shape, aval.dtype) if host is None else host
         for aval, host in zip(whole.results[:-1], seen["host"], strict=True)
     )
-    frame = Frame(seen["names"], seen["structure"], varies, leaves)
+    frame = Frame(seen["names"], seen["structure"], tuple(varies), leaves)
     positions, layout = jax.tree.flatten(seen["truth"])
     name = fingerprint([whole.fingerprint, frame.fingerprint, traced, str(layout), positions])
-    return Source(whole, tuple(traced), frame, seen["truth"], name)
+    return Source(whole, tuple(traced), frame, seen["truth"], truth_varies, name)
 
 
 def _as_pair(drawn: Any) -> tuple[Mapping[str, Any], PyTree]:

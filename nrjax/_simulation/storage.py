@@ -11,6 +11,7 @@ import json
 import os
 import uuid
 import zipfile
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -23,13 +24,14 @@ from nrjax._numerics import as_numpy
 from nrjax._simulation.keys import canonical
 from nrjax._simulation.measures import Results, Tally
 from nrjax._simulation.moments import RunningMoments
-from nrjax._simulation.replicates import Outline, Replicates
+from nrjax._simulation.reasons import UNRECORDED, Reason, Warned, WarningCounts
+from nrjax._simulation.replicates import ARRAYS, Outline, Replicates
 
-VERSION = 1
+VERSION = 2
 Arrays = dict[str, np.ndarray]
 
-_REPLICATES = ("replicate", "value", "se", "df", "truth", "status")
-_TALLY = ("statuses", "levels", "covered", "pairs")
+_TALLY = ("statuses", "levels", "covered", "rejected", "pairs")
+_GROUPS = ("moments", "widths", "paired", "paired_intervals")
 _MOMENTS = ("count", "mean", "scatter")
 
 
@@ -100,21 +102,58 @@ def read(path: Path, *kinds: str) -> tuple[dict[str, Any], Arrays]:
 def pack_results(results: Results, prefix: str = "") -> Arrays:
     """One scenario's replicates, or their tally, as named arrays."""
     if isinstance(results, Replicates):
-        return {prefix + name: getattr(results, name) for name in _REPLICATES}
-    arrays = {name: getattr(results, name) for name in _TALLY}
-    for group in ("moments", "paired"):
-        arrays |= {f"{group}.{n}": getattr(getattr(results, group), n) for n in _MOMENTS}
+        arrays = {name: getattr(results, name) for name in ARRAYS}
+        arrays |= {"warned": results.warned.flags, "reasons": _as_text(results.warned.reasons)}
+    else:
+        arrays = {name: getattr(results, name) for name in _TALLY}
+        for group in _GROUPS:
+            arrays |= {f"{group}.{n}": getattr(getattr(results, group), n) for n in _MOMENTS}
+        reasons = results.warnings.reasons
+        arrays |= {"warned": results.warnings.warned, "reasons": _as_text(list(reasons))}
+        arrays["reason_counts"] = np.array(list(reasons.values()), np.int64).reshape(-1, 2)
     return {prefix + name: array for name, array in arrays.items()}
 
 
-def unpack_results(arrays: Arrays, prefix: str = "") -> Results:
+def unpack_results(own: Arrays) -> Results:
     """The reverse of `pack_results`."""
-    if prefix + "replicate" in arrays:
-        return Replicates(**{name: arrays[prefix + name] for name in _REPLICATES})
-    fields: dict[str, Any] = {name: arrays[prefix + name] for name in _TALLY}
-    for group in ("moments", "paired"):
-        fields[group] = RunningMoments(**{n: arrays[f"{prefix}{group}.{n}"] for n in _MOMENTS})
-    return Tally(**fields)
+    if "reasons" not in own:
+        return _unpack_version_1(own)
+    reasons = tuple(map(tuple, json.loads(own["reasons"].tobytes())))
+    if "replicate" in own:
+        return Replicates(**{n: own[n] for n in ARRAYS}, warned=Warned(reasons, own["warned"]))
+    counts = dict(zip(reasons, map(tuple, own["reason_counts"].tolist()), strict=True))
+    fields: dict[str, Any] = {name: own[name] for name in _TALLY}
+    fields |= {group: _moments(own, group) for group in _GROUPS}
+    return Tally(**fields, warnings=WarningCounts(own["warned"], counts))
+
+
+def _unpack_version_1(own: Arrays) -> Results:
+    """It has no warnings, and its tallies have no rejections and no widths."""
+    if "statuses" not in own:
+        return Replicates.plain(*(own[name] for name in ARRAYS[:6]))
+    statuses, covered, pairs = own["statuses"], own["covered"], own["pairs"]
+    shape = len(covered), 2, *covered.shape[1:]
+    unrecorded = {(e, UNRECORDED): (int(statuses[0].sum()), 0) for e in range(len(statuses))}
+    return Tally(
+        statuses=statuses,
+        moments=_moments(own, "moments"),
+        levels=own["levels"],
+        covered=covered,
+        rejected=np.full(shape, np.nan),
+        widths=RunningMoments.none(1, *shape),
+        pairs=pairs,
+        paired=_moments(own, "paired"),
+        paired_intervals=RunningMoments.none(3, len(pairs)),
+        warnings=WarningCounts(np.zeros(len(statuses), np.int64), unrecorded),
+    )
+
+
+def _moments(arrays: Arrays, group: str) -> RunningMoments:
+    return RunningMoments(**{name: arrays[f"{group}.{name}"] for name in _MOMENTS})
+
+
+def _as_text(reasons: Sequence[Reason]) -> np.ndarray:
+    return np.frombuffer(json.dumps(reasons).encode(), np.uint8)
 
 
 def pack_scenarios(results: Sequence[Results]) -> Arrays:
@@ -125,7 +164,11 @@ def pack_scenarios(results: Sequence[Results]) -> Arrays:
 
 def unpack_scenarios(arrays: Arrays, scenarios: int) -> list[Results]:
     """The reverse of `pack_scenarios`."""
-    return [unpack_results(arrays, f"{position}/") for position in range(scenarios)]
+    each: dict[str, Arrays] = defaultdict(dict)
+    for path, array in arrays.items():
+        position, _, name = path.partition("/")
+        each[position][name] = array
+    return [unpack_results(each[str(position)]) for position in range(scenarios)]
 
 
 def pack_outline(outline: Outline) -> tuple[dict[str, Any], Arrays]:

@@ -5,9 +5,10 @@ import functools
 import html
 import itertools
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,17 +16,35 @@ import jax
 import numpy as np
 
 from nrjax._data.design import Design
-from nrjax._errors import InputError, require_choice
+from nrjax._errors import InputError, NrjaxWarning, listing, require_choice
 from nrjax._frontdoor.export import write_csv
+from nrjax._frontdoor.intervals import critical_value
 from nrjax._frontdoor.session import without_internal_frames
 from nrjax._numerics import is_key
 from nrjax._simulation import storage
 from nrjax._simulation.checkpoint import MANIFEST, Checkpoint
 from nrjax._simulation.engine import Engine
 from nrjax._simulation.keys import canonical
-from nrjax._simulation.measures import INTERVALS, Results, Tally, comparable, joined, summarised
+from nrjax._simulation.limits import INTERVALS, each_interval, lacks_limits
+from nrjax._simulation.measures import (
+    USUAL_LEVEL,
+    Results,
+    Tally,
+    comparable,
+    joined,
+    performance,
+    summarised,
+)
 from nrjax._simulation.plan import Hardware
-from nrjax._simulation.replicates import Outline, Replicates, columns_of, each_column, require_room
+from nrjax._simulation.reasons import WarningCounts
+from nrjax._simulation.replicates import (
+    KEPT_LEVELS,
+    Outline,
+    Replicates,
+    columns_of,
+    each_column,
+    require_room,
+)
 from nrjax._simulation.source import Source, trace_draw
 from nrjax.solvers import Status
 
@@ -70,46 +89,77 @@ class Study:
         """The seed of all draws."""
         return self._outline.seed
 
-    def summary(self, level: float = 0.95, *, interval: str = "t") -> "pd.DataFrame":
+    def summary(
+        self, level: float = 0.95, *, interval: str = "t", null: float = 0
+    ) -> "pd.DataFrame":
         """One row for each scenario and estimator, each measure beside its Monte Carlo error.
 
-        Relative measures and coverage are fractions. `estimates` counts the replicates behind
-        the bias, the empirical SE and the RMSE, and `standard_errors` those behind the other
-        measures. Failures are counted by status.
+        Relative measures and rates are fractions. `standard_errors` counts the replicates behind
+        the measures that need one, and `estimates` those behind the others. Failures are counted
+        by status, and `warned` counts the replicates on which `estimate` would warn.
 
         Args:
-            level: The confidence level whose coverage is measured.
-            interval: "t" on the design's degrees of freedom, or "normal".
+            level: The confidence level of the intervals.
+            interval: "t" is the interval that `estimate` reports. "normal" is the value plus or
+                minus a normal quantile times its standard error.
+            null: The value whose test `rejection_rate` is of. That is the test's size if the
+                truth is `null`, and otherwise its power.
         """
         import pandas as pd
 
-        require_choice("interval", interval, INTERVALS)
+        if isinstance(null, bool) or not isinstance(null, Real) or not np.isfinite(float(null)):
+            raise InputError(f"null must be one finite number, not {null!r}.")
+        self._check_intervals(level, interval)
         rows = []
         for scenario, own in enumerate(self._results):
-            tally = own if isinstance(own, Tally) else Tally.of(own, [level])
+            tally, measures = performance(own, level, interval, null)
             for column, estimator, term in each_column(self._outline.terms[scenario]):
-                measures = tally.measures(column, level, interval)
-                row = {"replicates": len(tally), **measures, **tally.failures(estimator)}
+                row = {"replicates": len(tally), **measures[column], **tally.troubles(estimator)}
                 rows.append(self._labelled(scenario, estimator, term, row))
         return pd.DataFrame(rows)
 
-    def compare(self, baseline: str) -> "pd.DataFrame":
+    def warnings(self) -> "pd.DataFrame":
+        """One row for each warning that `estimate` would give, by scenario and estimator.
+
+        `replicates` counts those that have it, and `first` is the index of the first of them.
+        """
+        import pandas as pd
+
+        rows = []
+        for scenario, own in enumerate(self._results):
+            if isinstance(own, Tally):
+                counts = own.warnings
+            else:
+                counts = WarningCounts.of(own.warned, own.replicate, len(self.estimators))
+            for (estimator, message), (count, first) in sorted(counts.reasons.items()):
+                row = {"replicates": count, "first": first, "warning": message}
+                rows.append(self._labelled(scenario, estimator, None, row))
+        names = self._labelled(0, 0, None, dict.fromkeys(("replicates", "first", "warning")))
+        return pd.DataFrame(rows, columns=list(names))
+
+    def compare(self, baseline: str, *, level: float = 0.95) -> "pd.DataFrame":
         """Each estimator against `baseline` on the same draws, with Monte Carlo errors.
 
         The columns are the difference in bias, the difference in mean squared error and their
-        ratio, over the `pairs` of replicates in which both estimates exist. An estimator of
-        several numbers is compared only with one that has the same terms.
+        ratio, over the `pairs` of replicates in which both estimates exist. Those of the intervals
+        at `level` are over the pairs in which both have a standard error. An estimator of several
+        numbers is compared only with one that has the same terms.
         """
         import pandas as pd
 
         require_choice("baseline", baseline, self.estimators)
+        self._check_intervals(level, "t")
+        if level != USUAL_LEVEL and any(isinstance(own, Tally) for own in self._results):
+            raise InputError("A study that keeps only summaries compares intervals at 0.95 alone.")
         rows = []
         for scenario, own in enumerate(self._results):
             terms = self._outline.terms[scenario]
             base = columns_of(terms)[self.estimators.index(baseline)]
             pairs = [(a, b) for a, b in comparable(terms) if a in base or b in base]
             partners = dict((b, a) if a in base else (a, b) for a, b in pairs)
-            tally = own if isinstance(own, Tally) else Tally.of(own, [], pairs)
+            tally = (
+                own if isinstance(own, Tally) else Tally.of(own, [level], pairs, paired_level=level)
+            )
             for column, estimator, term in each_column(terms):
                 if column in partners:
                     row = {"baseline": baseline, **tally.differences(column, partners[column])}
@@ -118,10 +168,14 @@ class Study:
             raise InputError(f"No other estimator has the terms of {baseline!r} to compare.")
         return pd.DataFrame(rows)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """One row for each replicate: its value, se, df, truth and status."""
+    def to_frame(self, level: float = 0.95, *, interval: str = "t") -> "pd.DataFrame":
+        """One row for each replicate: value, se, df, truth, status, limits, and whether it warned.
+
+        `level` and `interval` are as in `summary`.
+        """
         import pandas as pd
 
+        self._check_intervals(level, interval)
         frames = []
         for scenario, own in enumerate(self._results):
             if not isinstance(own, Replicates):
@@ -129,12 +183,17 @@ class Study:
                     "This study kept only summaries. Run it without summaries_only, or give it a "
                     "checkpoint and open that with nr.Study.load."
                 )
+            ((lower, upper),) = each_interval(own, [level], [interval])
             for column, estimator, term in each_column(self._outline.terms[scenario]):
                 status = own.status[:, estimator]
+                unknown = own.warned.any(estimator, unrecorded=True)
                 columns = {
                     "replicate": own.replicate,
                     **{n: getattr(own, n)[:, column] for n in ("value", "se", "df", "truth")},
                     "status": pd.Categorical.from_codes(status, list(map(str, Status))),
+                    "lower": lower[column],
+                    "upper": upper[column],
+                    "warned": pd.arrays.BooleanArray(own.warned.any(estimator), unknown),
                 }
                 frames.append(pd.DataFrame(self._labelled(scenario, estimator, term, columns)))
         return pd.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
@@ -221,11 +280,23 @@ class Study:
             ]
         return cls(outline, list(map(joined, parts)))
 
+    def _check_intervals(self, level: float, interval: str) -> None:
+        require_choice("interval", interval, INTERVALS)
+        critical_value(level, np.ones(1))
+        kept = (own for own in self._results if isinstance(own, Replicates))
+        if any(lacks_limits(own, level, interval) for own in kept):
+            warnings.warn(
+                f"A quantile's interval is kept at the levels {listing(KEPT_LEVELS)}, so at "
+                f'{level:g} its figures are NaN. Use one of those, or interval="normal".',
+                NrjaxWarning,
+                stacklevel=3,
+            )
+
     def _labelled(
-        self, scenario: int, estimator: int, term: str, columns: dict[str, Any]
+        self, scenario: int, estimator: int, term: str | None, columns: dict[str, Any]
     ) -> dict[str, Any]:
         labels = {"estimator": self.estimators[estimator]}
-        labels |= {"term": term} if self._has_terms else {}
+        labels |= {"term": term} if self._has_terms and term is not None else {}
         taken = {"scenario", *labels, *columns}
         # Every row has every entry's column, so that the columns keep their order.
         entries = {
@@ -250,6 +321,7 @@ class Study:
         table = summary[[*labels, *_SHOWN]].copy()
         failed = summary[[str(status) for status in Status if status]].sum(axis=1)
         table.insert(table.shape[1], "failed", failed, allow_duplicates=True)
+        table.insert(table.shape[1], "warned", summary["warned"], allow_duplicates=True)
         return f"Study of {title}, seed {self.seed}, {self._outline.dtype}", table
 
     def __repr__(self) -> str:

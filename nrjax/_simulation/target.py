@@ -8,6 +8,7 @@ from typing import Any
 
 from nrjax._errors import InputError, require_choice
 from nrjax._simulation.measures import MEASURES
+from nrjax._simulation.robust import ROBUST_MEASURES
 
 # Fewer replicates say too little about their own error.
 _FIRST_LOOK = 200
@@ -23,11 +24,13 @@ class Target:
     most: int
 
     @classmethod
-    def of(cls, target: Any, most: int) -> "Target":
+    def of(cls, target: Any, most: int, summaries_only: bool) -> "Target":
         """From the `target_mcse=` argument."""
         errors = dict(target) if isinstance(target, Mapping) else {"bias": target}
         for measure, error in errors.items():
             require_choice("A measure in target_mcse", measure, MEASURES)
+            if summaries_only and measure in ROBUST_MEASURES:
+                raise InputError(f"{measure} needs every replicate. Leave out summaries_only.")
             if isinstance(error, bool) or not isinstance(error, Real) or not float(error) > 0:
                 raise InputError(f"target_mcse must be a positive number, not {error!r}.")
         if not errors:

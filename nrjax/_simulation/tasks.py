@@ -65,13 +65,15 @@ def draw_task(source: Source, plan: Plan) -> Task:
     def draws(common: tuple[Array, list[Array]], bounds: Array) -> PyTree:
         (words, entries), start, count = common, bounds[0, 0], bounds[0, 1]
 
+        shared, hoisted = [], source.truth_varies == Varies.BY_SCENARIO
+        if Varies.BY_SCENARIO in frame.varies or hoisted:
+            *leaves, fixed = draw(words, start, entries)
+            shared = frame.those(Varies.BY_SCENARIO, leaves)
+
         def one(index: Array) -> tuple[list[Array], Array]:
             *leaves, truth = draw(words, index, entries)
-            return frame.those(Varies.BY_REPLICATE, leaves), truth
+            return frame.those(Varies.BY_REPLICATE, leaves), fixed if hoisted else truth
 
-        shared = []
-        if Varies.BY_SCENARIO in frame.varies:
-            shared = frame.those(Varies.BY_SCENARIO, draw(words, start, entries)[:-1])
         indices = start + lax.iota(np.uint32, plan.span)
         results = frame.those(Varies.BY_REPLICATE), draw.results[-1]
         return shared, *_in_batches(_batched(one, batch), indices, results, count, batch, plan.span)

@@ -16,6 +16,7 @@ from nrjax._data.imputed_values import imputations_behind
 from nrjax._data.sample import Sample
 from nrjax._pytree import PyTree, pytree
 from nrjax._variance.kept import Changes, Kept
+from nrjax._variance.no_events import no_events
 from nrjax.solvers import Status
 
 # The largest part of an inference that a caller must have. Each includes those before it.
@@ -118,6 +119,7 @@ def conclude(
         checks.append(Check(defined & (df >= 1) & (df - spent < 1), _ALL_SPENT, labels, WARNING))
         df = jnp.maximum(df - spent, 0)
     se = statistic_se = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    checks += no_events(fit, flat, se, ~lost & ~fit.empty & (df >= 1))
     if fit.distribution is not None:
         critical = student_quantile(0.975, jnp.maximum(df, 1))
         lower, upper = woodruff_interval(fit.distribution, critical * statistic_se)
@@ -211,7 +213,7 @@ def woodruff_interval(distribution: Distribution, half_width: Array) -> tuple[Ar
     return distribution.quantiles(level - half_width), distribution.quantiles(level + half_width)
 
 
-def student_quantile(probability: float, df: Array) -> Array:
+def student_quantile(probability: Array | float, df: Array) -> Array:
     """An upper quantile of Student's t on the device, where SciPy cannot be called."""
     from jax.scipy import special, stats
 

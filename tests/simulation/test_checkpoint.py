@@ -315,9 +315,9 @@ def test_loading_refuses_pickles_damage_and_newer_formats(tmp_path):
             nr.Study.load(tmp_path / name)
     assert not trap.path.exists()
 
-    header = json.dumps({"format": "nrjax study", "version": 2}).encode()
+    header = json.dumps({"format": "nrjax study", "version": 3}).encode()
     np.savez(tmp_path / "newer.npz", header=np.frombuffer(header, np.uint8))
-    with pytest.raises(nr.InputError, match=r"version 2 of the format.*Upgrade"):
+    with pytest.raises(nr.InputError, match=r"version 3 of the format.*Upgrade"):
         nr.Study.load(tmp_path / "newer.npz")
 
 
@@ -345,9 +345,8 @@ def test_a_version_1_checkpoint_resumes(tmp_path, expected, computed):
     stored, migrated = (nr.Study.load(f).to_frame() for f in (STORED / "checkpoint", folder))
     pd.testing.assert_frame_equal(migrated, found)
     kept = migrated[migrated["replicate"] < 20].reset_index(drop=True)
-    pd.testing.assert_frame_equal(
-        kept.drop(columns="df"), stored.drop(columns="df"), rtol=0, atol=0
-    )
+    same = stored.columns.drop(["df", "lower", "upper", "warned"])
+    pd.testing.assert_frame_equal(kept[same], stored[same], rtol=0, atol=0)
     computed.clear()
     simulate(checkpoint=folder)
     assert sum(computed) == 0

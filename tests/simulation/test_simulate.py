@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from small_study import DESIGN, ESTIMATORS, ROWS, SCENARIOS, draw, simulate
+from small_study import DESIGN, ESTIMATORS, ROWS, SCENARIOS, draw, mergeable, simulate
 
 import nrjax as nr
 
@@ -212,8 +212,8 @@ def test_summaries_only_gives_the_same_tables(study):
     light = simulate(summaries_only=True)
     for level, interval in ((0.95, "t"), (0.9, "normal")):
         pd.testing.assert_frame_equal(
-            light.summary(level, interval=interval),
-            study.summary(level, interval=interval),
+            mergeable(light.summary(level, interval=interval)),
+            mergeable(study.summary(level, interval=interval)),
             rtol=1e-10,
         )
     pd.testing.assert_frame_equal(light.compare("mean"), study.compare("mean"), rtol=1e-10)
@@ -221,6 +221,13 @@ def test_summaries_only_gives_the_same_tables(study):
         light.to_frame()
     with pytest.raises(nr.InputError, match=r"0\.99, not at 0\.93"):
         light.summary(0.93)
+    with pytest.raises(nr.InputError, match="null=0 alone"):
+        light.summary(null=6)
+    with pytest.raises(nr.InputError, match=r"at 0\.95 alone"):
+        light.compare("mean", level=0.9)
+    assert light.summary()[["median_bias", "robust_spread"]].isna().all(axis=None)
+    assert len(study.warnings()) > 0
+    pd.testing.assert_frame_equal(light.warnings(), study.warnings())
 
 
 @pytest.mark.parametrize("baseline, other", [("mean", "ratio"), ("ratio", "mean")])
@@ -234,6 +241,15 @@ def test_paired_differences(study, baseline, other):
     squares = (errors**2).mean()
     assert row["mse_ratio"] == pytest.approx(squares[other] / squares[baseline])
 
+    row = study.compare(baseline, level=0.8).iloc[1]
+    frame = study.to_frame(0.8).query("scenario == 1").set_index(["replicate", "estimator"])
+    lower, upper = (frame[limit].unstack().dropna() for limit in ("lower", "upper"))
+    widths = upper - lower
+    for name, each in (("coverage", 1.0 * (lower <= 6) * (upper >= 6)), ("width", widths)):
+        gaps, found = each[other] - each[baseline], row.filter(like=f"{name}_difference")
+        assert found.tolist() == pytest.approx([gaps.mean(), gaps.sem()])
+    assert row["width_ratio"] == pytest.approx(widths[other].mean() / widths[baseline].mean())
+
 
 def test_each_scenario_runs_until_its_target():
     study = simulate(replicates=None, target_mcse=0.02)
@@ -243,7 +259,7 @@ def test_each_scenario_runs_until_its_target():
     assert 5 * easy < hard
     assert cell(study, 0, "mean").equals(cell(simulate(replicates=int(easy)), 0, "mean"))
     light = simulate(replicates=None, target_mcse=0.02, summaries_only=True, workers=3)
-    pd.testing.assert_frame_equal(light.summary(), study.summary(), rtol=1e-9)
+    pd.testing.assert_frame_equal(mergeable(light.summary()), mergeable(study.summary()), rtol=1e-9)
 
 
 def test_a_target_that_is_missed_or_cannot_apply_is_reported():
@@ -342,6 +358,7 @@ def test_a_faulty_draw_gets_our_message_alone(faulty, message):
         ({"devices": []}, "at least one"),
         ({"checkpoint": True}, "path of a folder"),
         ({"target_mcse": 0}, "positive"),
+        ({"target_mcse": {"median_bias": 1}, "summaries_only": True}, "needs every replicate"),
         ({"target_mcse": {"mse": 0.1}}, "'rmse'"),
     ],
 )

@@ -12,6 +12,7 @@ from nrjax._data.columns import Column, is_missing
 from nrjax._data.design import observed
 from nrjax._data.factor import Factor
 from nrjax._data.limits import require_memory
+from nrjax._data.luck import own_key
 from nrjax._data.record import Response
 from nrjax._data.sample import Sample
 from nrjax._data.splitting import copies_of, split, tilted
@@ -80,10 +81,10 @@ class Slots:
     def uniforms(self, sample: Sample, seed: int) -> Array:
         """A uniform draw for each slot. Those of a row, and those of a copy, are evenly spread.
 
-        They depend on the seed, the row's position and the columns drawn before, and on nothing
-        else. So each item gets its own, in an order that is unrelated to that of earlier items.
+        They depend on the seed, the row's position and the columns drawn before, and in a study on
+        the sample. So each item gets its own, in an order unrelated to that of earlier items.
         """
-        key = jax.random.key(seed, impl="threefry2x32")
+        key = own_key(sample, jax.random.key(seed, impl="threefry2x32"))
         key = jax.random.fold_in(key, len(copies_of(sample).drawn))
         places = jnp.arange(self.rows * self.count, dtype=jnp.uint32)
         bits = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, places))

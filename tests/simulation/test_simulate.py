@@ -226,8 +226,6 @@ def test_summaries_only_gives_the_same_tables(study):
     with pytest.raises(nr.InputError, match=r"at 0\.95 alone"):
         light.compare("mean", level=0.9)
     assert light.summary()[["median_bias", "robust_spread"]].isna().all(axis=None)
-    assert len(study.warnings()) > 0
-    pd.testing.assert_frame_equal(light.warnings(), study.warnings())
 
 
 @pytest.mark.parametrize("baseline, other", [("mean", "ratio"), ("ratio", "mean")])

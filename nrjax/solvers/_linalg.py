@@ -86,7 +86,7 @@ def positive_inverse(hessian: Array, wanted: Array | bool = True) -> Array:
         # Under vmap a `cond` would run always. A loop of one trip runs only if it is wanted.
         _, values, vectors = lax.while_loop(
             lambda state: state[0],
-            lambda _: (jnp.array(False), *jnp.linalg.eigh(scaled)),
+            lambda state: (jnp.array(False), *jnp.linalg.eigh(state[2])),
             (jnp.asarray(wanted), jnp.diag(scaled), scaled),
         )
     floor = jnp.finfo(hessian.dtype).eps ** 0.5

@@ -1,7 +1,6 @@
 """The one loop that drives every solver, and the verdict on where it stopped."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,16 +33,18 @@ def iterate(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Soluti
         return first
     needed = wanted & ~first[0].converged
 
-    def retry(_: Any = None) -> tuple[Solution, Array]:
+    def retry(needed: Array) -> tuple[Solution, Array]:
         second, inverse = iterate(problem, replace(fallback, unroll=solver.unroll), needed)
         steps = first[0].steps + second.steps
         evaluations = first[0].evaluations + second.evaluations
         return replace(second, steps=steps, evaluations=evaluations, trace=first[0].trace), inverse
 
     if solver.unroll:
-        return lax.cond(needed, retry, lambda: first)
+        return lax.cond(needed, retry, lambda _: first, needed)
     # Under vmap a `cond` runs both branches always. A loop of one trip runs only if it is needed.
-    return lax.while_loop(lambda c: c[0], lambda _: (jnp.array(False), retry()), (needed, first))[1]
+    # Its body reads the loop's state, or the compiler would move it out of the loop.
+    done = jnp.array(False)
+    return lax.while_loop(lambda c: c[0], lambda c: (done, retry(c[0])), (needed, first))[1]
 
 
 def _attempt(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Solution, Array]:

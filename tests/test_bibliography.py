@@ -11,11 +11,15 @@ CITATION = re.compile(r"([A-Z][\w']+|others)(?:,| \() ?\"([A-Z][^\" ]*(?: [^\" ]
 
 
 def text_of(path):
-    return " ".join(path.read_text(encoding="utf-8").split())
+    """A page, or a module's docstrings, on one line."""
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".py":
+        text = " ".join(re.findall(r'"""(.*?)"""', text, re.DOTALL))
+    return " ".join(text.replace("ä", "a").split())
 
 
 def test_every_citation_has_an_entry():
-    entries = text_of(BIBLIOGRAPHY).replace("ä", "a").split(" - ")
+    entries = text_of(BIBLIOGRAPHY).split(" - ")
     cited = {found for path in SOURCES for found in CITATION.findall(text_of(path))}
     assert len(cited) > 20
     absent = [

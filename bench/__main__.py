@@ -10,7 +10,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from bench import asking, coverage, growth, measure, race, stragglers, waiting, wide
+from bench import asking, coverage, fixed, growth, measure, race, stragglers, waiting, wide
 from bench.report import Options
 from bench.workloads import calibration, cluster, likelihood, raking, replicates, robust, two_models
 
@@ -41,6 +41,7 @@ PROBES = {
     "bootstrap-memory": growth.bootstrap_memory,
     "stragglers": stragglers.hard_beside_easy,
     "studies": waiting.studies,
+    "fixed": fixed.coverage,
     "coverage": coverage.report,
 }
 

@@ -68,11 +68,8 @@ def gather() -> dict[str, str]:
     pages["docs/api.md"] += reference.contents() + toctree(list(generated))
     pages["notebooks/README.md"] += toctree([f"notebooks/{path.stem}" for path in notebooks])
 
-    if "docs/index.md" in pages:
-        pages["README.md"] += toctree(["docs/index"])
-        sections = navigation(pages["docs/index.md"])
-    else:
-        sections = {"Manual": sorted(manual)}
+    pages["README.md"] += toctree(["docs/index"])
+    sections = navigation(pages["docs/index.md"])
     sections["In the repository"] = sorted(name for name in pages if name.endswith("/README.md"))
     pages["README.md"] += "".join(toctree(names, title) for title, names in sections.items())
     return pages | generated

@@ -1,7 +1,6 @@
 """How often intervals hold the truth, over designs, steps, estimands and variance methods."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,12 +12,11 @@ from bench.report import Options, progress, table
 COVERAGE, RATIO, SILENT_BELOW = (0.935, 0.965), (0.9, 1.1), 0.9
 REPLICATES = 2000
 _ERRORS_ALLOWED = 2  # Monte Carlo standard errors
-_ASKED_FOR_WARNINGS = 10  # samples of each scenario
 
 
 @dataclass(frozen=True)
 class Cell:
-    """One number of one case at one fraction. `warned` is a share of samples."""
+    """One number of one case at one fraction. `warned` is the share with a warning or error."""
 
     case: Case
     fraction: float
@@ -76,7 +74,6 @@ def cells_of(case: Case, replicates: int = REPLICATES, folder: Path | None = Non
         variance=VARIANCES[case.variance],
         checkpoint=folder and folder / re.sub(r"\W+", "-", str(case)),
     )
-    warned = [_share_warned(case, study, scenario) for scenario in range(len(FRACTIONS))]
     return [
         Cell(
             case,
@@ -87,24 +84,10 @@ def cells_of(case: Case, replicates: int = REPLICATES, folder: Path | None = Non
             row["coverage"],
             row["coverage_mcse"],
             replicates - row["standard_errors"],
-            warned[row["scenario"]],
+            1 - (row["estimates"] - row["warned"]) / replicates,
         )
         for row in study.summary().to_dict("records")
     ]
-
-
-def _share_warned(case: Case, study: nr.Study, scenario: int) -> float:
-    count = 0
-    for replicate in range(_ASKED_FOR_WARNINGS):
-        columns = study.regenerate(replicate, scenario)[0]
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            try:
-                nr.estimate(case.estimator, columns, case.design, VARIANCES[case.variance])
-            except nr.NrjaxError:
-                count += 1
-            else:
-                count += any(issubclass(w.category, nr.NrjaxWarning) for w in caught)
-    return count / _ASKED_FOR_WARNINGS
 
 
 def report(options: Options) -> str:

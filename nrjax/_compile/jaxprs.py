@@ -16,6 +16,7 @@ _BODIES = {
     "while": "body_jaxpr",
     "cond": "branches",
     "custom_jvp_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
 }
 FEWEST_ELEMENTS = 32  # in an array that is worth vectorising
 

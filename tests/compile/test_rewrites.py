@@ -18,6 +18,7 @@ from nrjax._compile.rewrites.flattening import flattened
 from nrjax._compile.rewrites.passes import with_planned_passes
 from nrjax._compile.tuning import TECHNIQUES, in_force
 from nrjax._models.regression import MODELS
+from nrjax.solvers import find_root
 
 pytestmark = pytest.mark.skipif(not in_force("cpu"), reason="this JAX gets no rewrites")
 
@@ -66,6 +67,17 @@ def test_flattening_computes_equal_things_once_and_unequal_things_twice():
     flat = flattened(jax.make_jaxpr(function)(X))
     assert str(flat).count(" sin ") == 1
     np.testing.assert_array_equal(jaxpr_as_fun(flat)(X), function(jnp.asarray(X)))
+
+
+def test_flattening_opens_the_calls_of_an_implicit_derivative():
+    def total(x):
+        root = find_root(lambda slope: jnp.sum(jnp.exp(slope * x)) - 200, 1.0).value
+        return root, jnp.sum(x * jnp.exp(root * x))
+
+    flat = flattened(jax.make_jaxpr(jax.jacrev(total))(X))
+    calls = {"jit", "closed_call", "eval_jaxpr"}
+    assert not calls & {equation.primitive.name for equation in flat.eqns}
+    assert_close(jaxpr_as_fun(flat)(X), jax.jacrev(total)(X), 1e-10)
 
 
 def test_flattening_keeps_random_schemes_and_effects_apart():

@@ -245,9 +245,11 @@ def test_a_rare_share_has_a_possible_interval():
 
 
 def test_the_mean_of_a_rare_event_warns_and_keeps_its_columns():
-    with pytest.warns(nr.NrjaxWarning, match=r"interval of '0, y' passes 0 or 1") as caught:
+    with pytest.warns(nr.NrjaxWarning) as caught:
         result = nr.estimate(nr.mean("y", by="n"), RARE)
-    assert caught[0].filename == __file__ and len(result.warnings) == 1
+    assert caught[0].filename == __file__ and len(result.warnings) == 2
+    assert "interval of '0, y' passes 0 or 1" in " ".join(result.warnings)
+    assert "'1, y' is zero only because the sample has no events" in " ".join(result.warnings)
     assert_close(result.confint()[0], result.value - stats.t.ppf(0.975, 199) * result.se)
     table = result.to_frame(method="korn_graubard")
     assert list(table) == ["n", "term", "value", "se", "df", "lower", "upper", "n_"]
@@ -257,7 +259,7 @@ def test_the_mean_of_a_rare_event_warns_and_keeps_its_columns():
         result.to_frame(exponentiate=True)
 
     common = nr.estimate(nr.mean("y", by="n"), RARE.assign(y=np.arange(400) % 2))
-    counts = nr.estimate(nr.mean("y", by="n"), RARE.assign(y=RARE.y * 3))
+    counts = nr.estimate(nr.mean("y", by="n"), RARE.assign(y=RARE.y * 3 + RARE.n * RARE.index))
     assert common.warnings == counts.warnings == () and counts.confint()[0][0] < 0
     with pytest.raises(nr.InputError, match="is not between 0 and 1"):
         nr.estimate(nr.mean("y", by="n"), RARE.assign(y=RARE.y + 3)).confint(method="logit")

@@ -8,7 +8,10 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 from nrjax._compile.jaxprs import Closed, body_of, constants_of, edited, needed
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CALLS = {
+    "jit": "jaxpr",
+    **dict.fromkeys(("custom_jvp_call", "custom_vjp_call", "eval_jaxpr"), "call_jaxpr"),
+}
 
 
 def flattened(closed: Closed) -> Closed:

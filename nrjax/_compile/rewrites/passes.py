@@ -77,7 +77,7 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
     for equation in reversed(jaxpr.eqns):
         if not costs.keys() & equation.outvars:
             continue
-        name, inputs = equation.primitive.name, variables(equation.invars)
+        name, inputs = _kind(equation), variables(equation.invars)
         result: Any = equation.outvars[0]
         within, long = {result}, max(map(size, [result, *inputs])) >= FEWEST_ELEMENTS
         if name in _VIEWS and _extents(result) == _extents(inputs[0]):
@@ -119,10 +119,17 @@ def _costs(jaxpr: Jaxpr) -> dict[Var, int]:
     for equation in jaxpr.eqns:
         inputs = costs.keys() & variables(equation.invars)
         if inputs:
-            own = _COSTS.get(equation.primitive.name)
+            own = _COSTS.get(_kind(equation))
             cost = 0 if own is None else own + sum(costs[v] for v in inputs if uses[v] == 1)
             costs.update(dict.fromkeys(equation.outvars, cost))
     return costs
+
+
+def _kind(equation: Any) -> str:
+    """Its primitive, except that a sum of one term is no pass."""
+    name = equation.primitive.name
+    single = name == "reduce_sum" and size(equation.invars[0]) == size(equation.outvars[0])
+    return "squeeze" if single else name
 
 
 def _extents(variable: Any) -> list[int]:

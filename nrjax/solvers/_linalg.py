@@ -80,17 +80,21 @@ def positive_inverse(hessian: Array, wanted: Array | bool = True) -> Array:
     Unless it is `wanted`, the result may be anything.
     """
     scaled, rescaling = _unit_diagonal(hessian)
-    if len(hessian) <= _LARGEST_LOOPED_EIGH:
-        values, vectors = _jacobi(scaled, wanted)
-    else:
-        # Under vmap a `cond` would run always. A loop of one trip runs only if it is wanted.
-        _, values, vectors = lax.while_loop(
-            lambda state: state[0],
-            lambda state: (jnp.array(False), *jnp.linalg.eigh(state[2])),
-            (jnp.asarray(wanted), jnp.diag(scaled), scaled),
-        )
+    values, vectors = eigen(scaled, wanted)
     floor = jnp.finfo(hessian.dtype).eps ** 0.5
     return (vectors / jnp.maximum(jnp.abs(values), floor)[None, :]) @ vectors.T * rescaling
+
+
+def eigen(symmetric: Array, wanted: Array | bool = True) -> tuple[Array, Array]:
+    """Eigenvalues in any order, and eigenvectors as columns. Unless `wanted`, they may be wrong."""
+    if len(symmetric) <= _LARGEST_LOOPED_EIGH:
+        return _jacobi(symmetric, wanted)
+    # Under vmap a `cond` would run always. A loop of one trip runs only if it is wanted.
+    return lax.while_loop(
+        lambda state: state[0],
+        lambda state: (jnp.array(False), *jnp.linalg.eigh(state[2])),
+        (jnp.asarray(wanted), jnp.diag(symmetric), symmetric),
+    )[1:]
 
 
 def _unit_diagonal(hessian: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nrjax._pytree import PyTree, pytree
-from nrjax.solvers._linalg import condition, is_positive
+from nrjax.solvers._linalg import condition
 from nrjax.solvers._problem import FlatProblem, Point
 from nrjax.solvers._protocol import Solution, Solver, Trace
 from nrjax.solvers._status import Status
@@ -25,15 +25,15 @@ class _Progress:
     trace: Trace | None
 
 
-def iterate(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Solution, Array]:
-    """Run `solver` and its fallbacks: the flat solution, and the inverse Jacobian there."""
+def iterate(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Solution, PyTree]:
+    """Run `solver` and its fallbacks: the flat solution, and what its derivative needs."""
     first = _attempt(problem, solver, wanted)
     fallback = solver.fallback
     if fallback is None:
         return first
     needed = wanted & ~first[0].converged
 
-    def retry(needed: Array) -> tuple[Solution, Array]:
+    def retry(needed: Array) -> tuple[Solution, PyTree]:
         second, inverse = iterate(problem, replace(fallback, unroll=solver.unroll), needed)
         steps = first[0].steps + second.steps
         evaluations = first[0].evaluations + second.evaluations
@@ -47,7 +47,7 @@ def iterate(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Soluti
     return lax.while_loop(lambda c: c[0], lambda c: (done, retry(c[0])), (needed, first))[1]
 
 
-def _attempt(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Solution, Array]:
+def _attempt(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Solution, PyTree]:
     eps = float(jnp.finfo(problem.start.dtype).eps)
     tolerance = eps**0.64 if solver.tolerance is None else solver.tolerance
     nearly = max(eps**0.5, tolerance)
@@ -56,6 +56,8 @@ def _attempt(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Solut
         point = problem.evaluate(progress.x, solver.needs_jacobian)
         if solver.needs_jacobian:
             arrived, degenerate = _arrival(progress.point, point, tolerance, nearly)
+            if solver.leaves_saddles:
+                arrived = problem.confirmed(point, arrived)
         else:
             arrived = jnp.max(jnp.abs(point.residual)) <= tolerance
             degenerate = progress.degenerate
@@ -83,8 +85,7 @@ def _attempt(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Solut
     if problem.source.standardized:
         # This catches a Jacobian that is all rounding error, which no relative measure can.
         conditioning = jnp.maximum(conditioning, jnp.max(jnp.abs(point.inverse)))
-    if problem.has_loss and not problem.source.convex:
-        arrived &= is_positive(lax.stop_gradient(point.jacobian))
+    arrived = problem.confirmed(point, arrived)
     degenerate |= _on_plateau(point, nearly)
     status = jnp.where(arrived, int(Status.CONVERGED), int(Status.NO_CONVERGENCE))
     status = jnp.where((conditioning < eps**-0.75) & ~degenerate, status, int(Status.SINGULAR))
@@ -100,7 +101,7 @@ def _attempt(problem: FlatProblem, solver: Solver, wanted: Array) -> tuple[Solut
         conditioning,
         progress.trace,
     )
-    return solution, point.inverse
+    return solution, problem.for_derivative(point)
 
 
 def _arrival(before: Point, point: Point, tolerance: float, nearly: float) -> tuple[Array, Array]:
@@ -131,7 +132,7 @@ def _drifts(before: Point, after: Point) -> Array:
 
     No condition number shows this for one equation, such as x^2 = 0.
     """
-    change = jnp.abs(jnp.sum(after.inverse * before.jacobian.T) - after.x.size)
+    change = jnp.abs(jnp.sum(after.inverse * before.jacobian_beside(after).T) - after.x.size)
     # The trace also adds up the ordinary, slight changes in all other directions.
     return change > 0.25 + 10 * (after.x.size - 1) * before.error
 
@@ -153,12 +154,7 @@ def _small_residual(point: Point, nearly: float) -> Array:
 
 def _begin(problem: FlatProblem, solver: Solver, wanted: Array) -> _Progress:
     x = problem.start
-    vector, scalar = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
-    point = Point(x, vector, scalar)
-    if solver.needs_jacobian:
-        matrix = jnp.zeros((x.size, x.size), x.dtype)
-        point = Point(x, vector, scalar, matrix, matrix, vector, scalar)
-    trace = None
+    point, trace = problem.unevaluated(solver.needs_jacobian), None
     if solver.trace:
         blank = jnp.full(solver.max_steps, jnp.nan, x.dtype)
         trace = Trace(jnp.full((solver.max_steps, x.size), jnp.nan, x.dtype), blank, blank)
@@ -169,5 +165,5 @@ def _begin(problem: FlatProblem, solver: Solver, wanted: Array) -> _Progress:
 def _extended(trace: Trace | None, step: Array, problem: FlatProblem, point: Point) -> Trace | None:
     if trace is None:
         return None
-    row = Trace(point.x * problem.parameter_scale, jnp.max(jnp.abs(point.residual)), point.loss)
+    row = Trace(problem.in_own_units(point.x), jnp.max(jnp.abs(point.residual)), point.loss)
     return jax.tree.map(lambda rows, value: rows.at[step].set(value), trace, row)

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from nrjax._errors import InputError
 from nrjax._pytree import PyTree, pytree
 from nrjax.solvers._jacobian import value_and_jacobian
-from nrjax.solvers._linalg import invert, times
+from nrjax.solvers._linalg import invert, is_positive, times
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,10 @@ class Point:
         finite = jnp.isfinite(self.loss) & jnp.all(jnp.isfinite(self.residual))
         return finite if self.jacobian is None else finite & jnp.all(jnp.isfinite(self.jacobian))
 
+    def jacobian_beside(self, other: "Point") -> Array:
+        """The Jacobian, in the form that can be compared with that of `other`."""
+        return self.jacobian
+
 
 @dataclass(frozen=True)
 class FlatProblem:
@@ -140,6 +144,29 @@ class FlatProblem:
         error = jnp.max(jnp.where(step == 0, 0, jnp.abs(step) / self._size(x, matrix)))
         loss = self._loss_given(x, residual)
         return Point(x, residual, loss, matrix, inverse, step, jax.lax.stop_gradient(error))
+
+    def unevaluated(self, jacobian: bool) -> Point:
+        """A point at the start, with the shapes that `evaluate` gives and an infinite error."""
+        x = self.start
+        vector, scalar = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
+        if not jacobian:
+            return Point(x, vector, scalar)
+        matrix = jnp.zeros((x.size, x.size), x.dtype)
+        return Point(x, vector, scalar, matrix, matrix, vector, scalar)
+
+    def confirmed(self, point: Point, is_root: Array) -> Array:
+        """Whether `point` is a solution, given whether it is a root."""
+        if not self.has_loss or self.source.convex:
+            return is_root
+        return is_root & is_positive(jax.lax.stop_gradient(point.jacobian))
+
+    def for_derivative(self, point: Point) -> PyTree:
+        """What the implicit derivative needs of the last point."""
+        return point.inverse
+
+    def in_own_units(self, x: Array) -> Array:
+        """The flattened parameters that `x` stands for."""
+        return x * self.parameter_scale
 
     def rescaled(self) -> "FlatProblem":
         """The same problem in units inferred from its behaviour at the start."""

@@ -32,6 +32,7 @@ class Solver(abc.ABC):
     """
 
     needs_jacobian: ClassVar[bool] = False
+    leaves_saddles: ClassVar[bool] = False
 
     max_steps: int = 100
     tolerance: float | None = None

@@ -30,8 +30,8 @@ INTERNAL = {
     "Fit": "by by_row counted distribution domain_of domains empty inside labels partly reading "
     "statistic through_imputed where",
     "Inference": "checks statistic_se",
-    "FlatProblem": "blocks equation_scale loss_scale of parameter_scale rescaled source start "
-    "unravel unscaled",
+    "FlatProblem": "blocks confirmed equation_scale for_derivative in_own_units loss_scale of "
+    "parameter_scale rescaled shaped source start unevaluated unravel unscaled",
 }
 
 

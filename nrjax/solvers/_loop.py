@@ -132,7 +132,7 @@ def _drifts(before: Point, after: Point) -> Array:
 
     No condition number shows this for one equation, such as x^2 = 0.
     """
-    change = jnp.abs(jnp.sum(after.inverse * before.jacobian_beside(after).T) - after.x.size)
+    change = jnp.abs(jnp.sum(after.inverse * before._jacobian_beside(after).T) - after.x.size)
     # The trace also adds up the ordinary, slight changes in all other directions.
     return change > 0.25 + 10 * (after.x.size - 1) * before.error
 

@@ -60,14 +60,14 @@ class FromOptax(Solver):
         stuck = (idle >= self.patience) | (still & (idle >= 3))
         after = _Descent(inner, jnp.minimum(now, state.best), idle, state.evaluations + spent)
         # Some optimisers widen their state to JAX's default precision, which a loop forbids.
-        after = jax.tree.map(_with_dtype_of, state, after)
+        after = jax.tree.map(with_dtype_of, state, after)
         return jnp.where(stuck, jnp.nan, x + move), after
 
     def extra_evaluations(self, state: _Descent) -> Array:
         return state.evaluations
 
 
-def _with_dtype_of(old: Any, new: Any) -> Any:
+def with_dtype_of(old: Any, new: Any) -> Any:
     dtype = jax.typeof(old).dtype
     return new if jax.typeof(new).dtype == dtype else jnp.asarray(new, dtype)
 

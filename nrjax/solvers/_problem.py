@@ -13,6 +13,7 @@ from nrjax._errors import InputError
 from nrjax._pytree import PyTree, pytree
 from nrjax.solvers._jacobian import value_and_jacobian
 from nrjax.solvers._linalg import invert, is_positive, times
+from nrjax.solvers._restrictions import Restrictions
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,10 @@ class Problem:
             an unstandardized root at exactly zero be told from rounding error.
         jacobian: The flattened equations and their Jacobian together, where their structure makes
             that cheaper than differentiating one parameter at a time.
+        bounds: (lower, upper). Each is None, one number, or shaped like `init`, as is a penalty.
+        ridge: Adds ridge * params**2 / 2 to the loss, or its gradient to the equations.
+        lasso: Adds lasso * |params| likewise. With any of these three and no loss, each equation
+            must rise with the parameter in the same place, as a gradient does.
     """
 
     equations: Callable[[PyTree], PyTree]
@@ -41,6 +46,15 @@ class Problem:
     standardized: bool = False
     magnitude: Callable[[PyTree], PyTree] | None = None
     jacobian: Callable[[PyTree], tuple[Array, Array]] | None = None
+    bounds: tuple[PyTree, PyTree] | None = None
+    ridge: PyTree = None
+    lasso: PyTree = None
+
+    def __post_init__(self) -> None:
+        self._restrictions()
+
+    def _restrictions(self) -> Restrictions | None:
+        return Restrictions.of(self.init, self.bounds, self.ridge, self.lasso)
 
     @classmethod
     def minimum(cls, loss: Callable[[PyTree], Array], init: PyTree, **options: Any) -> "Problem":
@@ -82,7 +96,7 @@ class Point:
         finite = jnp.isfinite(self.loss) & jnp.all(jnp.isfinite(self.residual))
         return finite if self.jacobian is None else finite & jnp.all(jnp.isfinite(self.jacobian))
 
-    def jacobian_beside(self, other: "Point") -> Array:
+    def _jacobian_beside(self, other: "Point") -> Array:
         """The Jacobian, in the form that can be compared with that of `other`."""
         return self.jacobian
 
@@ -123,6 +137,12 @@ class FlatProblem:
             end += jnp.size(leaf)
         return blocks
 
+    def shaped(self, vector: Array) -> PyTree:
+        """A vector of any dtype, in the structure of the parameters."""
+        leaves, structure = jax.tree.flatten(self.source.init)
+        parts = zip(self.blocks, leaves, strict=True)
+        return jax.tree.unflatten(structure, [vector[b].reshape(jnp.shape(a)) for b, a in parts])
+
     def residual(self, x: Array) -> Array:
         """The equations at `x`."""
         return self._equations(self._params(x)) / self.equation_scale
@@ -139,11 +159,7 @@ class FlatProblem:
             residual = self.residual(x)
             return Point(x, residual, self._loss_given(x, residual))
         residual, matrix = self._linearize(x)
-        inverse = invert(matrix)
-        step = -times(inverse, residual)
-        error = jnp.max(jnp.where(step == 0, 0, jnp.abs(step) / self._size(x, matrix)))
-        loss = self._loss_given(x, residual)
-        return Point(x, residual, loss, matrix, inverse, step, jax.lax.stop_gradient(error))
+        return self._point(x, residual, matrix, lambda: self._size(x, matrix))
 
     def unevaluated(self, jacobian: bool) -> Point:
         """A point at the start, with the shapes that `evaluate` gives and an infinite error."""
@@ -195,6 +211,13 @@ class FlatProblem:
     def unscaled(self, inverse: Array) -> Array:
         """An inverse Jacobian of this problem, in the units of its source."""
         return inverse * jnp.outer(self.parameter_scale, 1 / jnp.asarray(self.equation_scale))
+
+    def _point(self, x: Array, residual: Array, matrix: Array, size: Callable[[], Array]) -> Point:
+        inverse = invert(matrix)
+        step = -times(inverse, residual)
+        error = jnp.max(jnp.where(step == 0, 0, jnp.abs(step) / size()))
+        loss = self._loss_given(x, residual)
+        return Point(x, residual, loss, matrix, inverse, step, jax.lax.stop_gradient(error))
 
     def _params(self, x: Array) -> PyTree:
         rescaled = not isinstance(self.parameter_scale, float) or self.parameter_scale != 1

@@ -110,6 +110,8 @@ class Solution:
         residual: The largest scaled residual at the last point.
         condition: The Jacobian's condition there, in a measure that ignores units.
         trace: The iterates, if the solver asked for them.
+        at_bound: Under bounds, True for each parameter that lies on one. It is shaped like `value`.
+        at_zero: Under a lasso, True for each penalised parameter that is zero.
     """
 
     value: PyTree
@@ -119,6 +121,8 @@ class Solution:
     residual: Array
     condition: Array
     trace: Trace | None = None
+    at_bound: PyTree = None
+    at_zero: PyTree = None
 
     @property
     def converged(self) -> Array:

@@ -2,22 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from nrjax._compile import Traced
 from nrjax._pytree import PyTree
-from nrjax.solvers._linalg import times
+from nrjax.solvers._implicit import with_implicit_derivative, without_derivatives
 from nrjax.solvers._loop import iterate
 from nrjax.solvers._newton import newton
 from nrjax.solvers._problem import FlatProblem, Problem
 from nrjax.solvers._protocol import Solution, Solver, require_solver
+from nrjax.solvers._restricted import flagged, kinked_root, smooth_part
 from nrjax.solvers._status import Status
-
-T = TypeVar("T")
 
 
 def solve(problem: Problem, solver: Solver | None = None, *, skip: ArrayLike = False) -> Solution:
@@ -44,26 +42,48 @@ def solve_or_start(
     """
     chosen = newton() if solver is None else solver
     require_solver("solver", chosen)
-    flat = FlatProblem.of(problem)
+    flat, given = FlatProblem.of(problem), problem._restrictions()
     skip = jnp.asarray(skip)
+    if given is None:
+        solution, root, solved = _smooth_root(flat, chosen, skip)
+        return _finished(solution, flat, root, solved, skip), flat.unravel(root)
+
+    given, valid = given.usable(flat.start.dtype)
+    smooth = smooth_part(flat, given)
+    if flat.has_loss and given.given == ("ridge",):
+        solution, root, solved = _smooth_root(smooth, chosen, skip | ~valid)
+    else:
+        solution, root, solved = kinked_root(smooth, given, chosen, valid & ~skip)
+    status = jnp.where(valid, solution.status, int(Status.INVALID_INPUT))
+    solution = _finished(replace(solution, status=status), flat, root, solved, skip)
+    return flagged(solution, flat, given, root), flat.unravel(root)
+
+
+def _smooth_root(flat: FlatProblem, solver: Solver, skip: Array) -> tuple[Solution, Array, Array]:
+    """The flat solution, the root or else the start, and which of those it is."""
 
     def run() -> tuple[Solution, Array]:
         scaled = flat.rescaled()
-        solution, inverse = iterate(scaled, chosen, ~skip)
+        solution, inverse = iterate(scaled, solver, ~skip)
         value = solution.value * scaled.parameter_scale
         return replace(solution, value=value), scaled.unscaled(inverse)
 
-    solution, inverse = run() if chosen.unroll else _without_derivatives(run)
+    solution, inverse = run() if solver.unroll else without_derivatives(run)
     solved = solution.converged & ~skip
     root = jnp.where(solved, solution.value, lax.stop_gradient(flat.start))
-    if not chosen.unroll:
-        root = _with_implicit_derivative(flat.residual, root, jnp.where(solved, inverse, 0))
-    solution = replace(
+    if not solver.unroll:
+        root = with_implicit_derivative(flat.residual, root, jnp.where(solved, inverse, 0))
+    return solution, root, solved
+
+
+def _finished(
+    solution: Solution, flat: FlatProblem, root: Array, solved: Array, skip: Array
+) -> Solution:
+    return replace(
         solution,
         value=flat.unravel(jnp.where(solved | skip, root, jnp.nan)),
         status=jnp.where(skip, int(Status.CONVERGED), solution.status),
     )
-    return solution, flat.unravel(root)
 
 
 def find_root(
@@ -84,22 +104,3 @@ def find_maximum(
 ) -> Solution:
     """Find a local maximum of `objective`. `options` are attributes of `Problem`."""
     return solve(Problem.minimum(lambda params: -objective(params), init, **options), solver)
-
-
-def _without_derivatives(compute: Callable[[], T]) -> T:
-    """Run `compute` with all that it closes over held constant, so no loop is differentiated."""
-    traced = Traced.of(compute)
-    return traced.given(list(map(lax.stop_gradient, traced.constants)))
-
-
-def _with_implicit_derivative(
-    residual: Callable[[Array], Array], root: Array, inverse: Array
-) -> Array:
-    """`root`, differentiable. The loop's last inverse Jacobian serves every linear solve."""
-
-    def solve_linear(product: Callable[[Array], Array], right: Array) -> Array:
-        return lax.custom_linear_solve(
-            product, right, lambda _, b: times(inverse, b), lambda _, b: times(inverse.T, b)
-        )
-
-    return lax.custom_root(residual, root, lambda _, x: x, solve_linear)

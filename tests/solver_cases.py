@@ -16,6 +16,7 @@ from nrjax.solvers import Problem
 SOLVERS = {
     "newton": solvers.newton(),
     "levenberg_marquardt": solvers.levenberg_marquardt(),
+    "trust_region": solvers.trust_region(),
     "fixed_point": solvers.fixed_point(),
     "lbfgs": solvers.from_optax(optax.lbfgs()),
     "adam": solvers.from_optax(optax.adam(0.05), 5000),

@@ -15,7 +15,7 @@ from nrjax.solvers import Problem, Solution
 from nrjax.solvers._restrictions import FAULTS, Restrictions
 
 _UNUSUAL = (
-    "The standard errors take it as fixed there, so its interval is not the usual one, and the "
+    "Small changes in the data leave it there, so its interval is not the usual one, and the "
     "others' may be too short."
 )
 

@@ -29,6 +29,7 @@ class Solver(abc.ABC):
         trace: Keep every iterate, in `Solution.trace`.
         unroll: Differentiate through the iterations, for comparison with the implicit rule.
         needs_jacobian: Set it in a subclass whose `step` reads the point's Jacobian.
+        leaves_saddles: Set it too if `step` can move on from a root that is no minimum of the loss.
     """
 
     needs_jacobian: ClassVar[bool] = False
@@ -78,8 +79,9 @@ def require_solver(argument: str, value: Any) -> None:
     """Refuse anything but a solver."""
     if not isinstance(value, Solver):
         raise InputError(
-            f"{argument} must be a Solver, such as nr.solvers.newton() or "
-            f"nr.solvers.from_optax(optimizer), not {value!r}."
+            f"{argument} must be a Solver, such as nr.solvers.newton(), "
+            "nr.solvers.from_optax(optimizer) or nr.solvers.from_optimistix(solver), not "
+            f"{value!r}."
         )
 
 

@@ -87,15 +87,17 @@ def _smooth_step(problem: Any, base: Any, radius: Array) -> tuple[Array, Array, 
 
 
 def _kinked_step(problem: Any, base: Any, radius: Array) -> tuple[Array, Array, Array]:
-    """The step among the free parameters or, if that crosses a kink, a convex model's in a box."""
+    """The step among the free parameters as far as a kink, or a convex model's in a box."""
     kinks, x, gradient = problem.kinks, base.smooth.x, base.smooth.residual
     piece = kinks.piece(kinks.lift(x, gradient))
     slopes = jnp.where(is_held(piece), 0, gradient + kinks.slope(piece))
     block = free_block(piece, base.smooth.jacobian)
     newton_step, convex = -times(invert(block), slopes), is_positive(lax.stop_gradient(block))
-    free = x + jnp.where(is_held(piece), 0, _within(radius, slopes, block, newton_step, convex))
-    keeps_sign = is_held(piece) | (free * kinks.slope(piece) >= 0)
-    smooth = jnp.all((kinks.lower <= free) & (free <= kinks.upper) & keeps_sign)
+    free = jnp.where(is_held(piece), 0, _within(radius, slopes, block, newton_step, convex))
+    edge = jnp.where(free > 0, kinks.upper, kinks.lower)
+    edge = jnp.where((free * kinks.slope(piece) < 0) & (edge * free > 0), 0, edge)
+    share = lax.stop_gradient(jnp.min(jnp.where(free == 0, 1, (edge - x) / free), initial=1))
+    cut_short = jnp.clip(x + share * free, kinks.lower, kinks.upper)
 
     model = problem.convex_model(base.smooth)[0]
     box = replace(
@@ -103,9 +105,15 @@ def _kinked_step(problem: Any, base: Any, radius: Array) -> tuple[Array, Array, 
         lower=jnp.maximum(kinks.lower, x - radius),
         upper=jnp.minimum(kinks.upper, x + radius),
     )
-    target = jnp.where(smooth, free, box.linear_root(x, gradient, model))
-    move, model = target - x, jnp.where(smooth, block, model)
-    predicted = _decrease(gradient, model, move) + kinks.penalty(x) - kinks.penalty(target)
+    boxed = box.linear_root(x, gradient, model)
+    own, other = (
+        _decrease(gradient, hessian, end - x) + kinks.penalty(x) - kinks.penalty(end)
+        for hessian, end in ((block, cut_short), (model, boxed))
+    )
+    # A convex model sees no way off a saddle.
+    stays_free = (share == 1) | (~convex & (own > other))
+    target, predicted = jnp.where(stays_free, cut_short, boxed), jnp.where(stays_free, own, other)
+    move = target - x
     z = kinks.lift(target, gradient + times(base.smooth.jacobian, move))
     return z, move, jnp.maximum(predicted, 0)
 

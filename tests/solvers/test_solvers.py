@@ -156,7 +156,8 @@ def test_only_a_maximum_counts(name):
     starts = np.array([[0.1, 0.0], [-0.1, 5.0], [0.0, 2.0]])  # curving upwards, and a saddle
     solution = run(jax.vmap(lambda p: solvers.find_maximum(objective, p, SOLVERS[name])), starts)
     assert_close(np.abs(solution.value[:2]), [[1, 2], [1, 2]])
-    assert solution.status[2] == Status.NO_CONVERGENCE
+    leaves = SOLVERS[name].leaves_saddles
+    assert solution.status[2] == (Status.CONVERGED if leaves else Status.NO_CONVERGENCE)
 
 
 @pytest.mark.thorough

@@ -239,7 +239,8 @@ class Result:
     def balance(self) -> "pd.DataFrame":
         """For each step that reweights, each covariate's target and its value before and after.
 
-        `statistic` says whether they are totals, as in calibration, or means.
+        `statistic` says whether they are totals, as in calibration, or means. `miss` is the value
+        after, less the target.
         """
         return balance_table(self.steps)
 

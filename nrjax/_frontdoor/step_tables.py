@@ -55,4 +55,5 @@ def balance_table(steps: Mapping[str, Record]) -> "pd.DataFrame":
             strict=True,
         )
     ]
-    return pd.DataFrame(rows, columns=["step", "term", "target", "before", "after", "statistic"])
+    table = pd.DataFrame(rows, columns=["step", "term", "target", "before", "after", "statistic"])
+    return table.assign(miss=table["after"] - table["target"])

@@ -40,6 +40,29 @@ class Basis(Scaling):
         free = independent_columns(gram * jnp.outer(scaling.varies, scaling.varies))
         return cls(center, scaling.scale, scaling.varies, matrix, free)
 
+    @classmethod
+    def penalised(
+        cls, matrix: Covariates, weights: Array, ridge: Array, *, intercept: bool
+    ) -> "Basis":
+        """For a fit with each column's `ridge`, per unit of weight. A penalty identifies a column.
+
+        Unless `intercept`, that column's coefficient is held at zero, and nothing is centred.
+        """
+        weights, ridge = lax.stop_gradient((jnp.abs(weights), ridge))
+        center, exact = jnp.zeros(matrix.width, weights.dtype), ridge == 0
+        if matrix.has_intercept and intercept:
+            matrix, center = matrix.centered(weights != 0, weights.dtype)
+        elif matrix.has_intercept:
+            exact = exact.at[0].set(False)
+        constant = lax.stop_gradient(matrix)
+        variance = constant.squares(weights) / jnp.sum(weights)
+        plain = Scaling.from_moments(center, variance)
+        exact &= plain.varies
+        gram = constant.gram((weights != 0).astype(weights.dtype))
+        free = independent_columns(gram * jnp.outer(exact, exact)) | (ridge > 0)
+        scale = jnp.where(ridge > 0, jnp.sqrt(variance + ridge), plain.scale)
+        return cls(center, scale, plain.varies, matrix, free)
+
     @property
     def multiplier(self) -> Array:
         return jnp.where(self.free, super().multiplier, 0)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from nrjax._models.basis import Basis
 from nrjax._models.covariates import Covariates
 from nrjax.solvers import Problem, Solution, Solver
+from nrjax.solvers._linalg import invert
 from nrjax.solvers._solve import solve_or_start
 
 RowFunction: TypeAlias = Callable[[Array], Array]
@@ -47,6 +48,7 @@ class IndexEquations:
         convex: Whether that loss is strictly convex.
         target: Totals of the columns of x as they were given. None is zero.
         z: The columns of the linear predictor, by default x. As many must be free as in x.
+        penalty: Adds penalty * b to the sums, where z is x. A free intercept has none.
     """
 
     x: Basis
@@ -56,6 +58,7 @@ class IndexEquations:
     convex: bool = True
     target: Array | None = None
     z: Basis | None = None
+    penalty: Array | None = None
 
     @property
     def predictors(self) -> Basis:
@@ -66,6 +69,8 @@ class IndexEquations:
         x, z, size = self.x, self.predictors, lax.stop_gradient(self.size)
         target = 0.0 if self.target is None else self.target - x.center * self.target[0]
         held = (~z.free).astype(size.dtype)
+        if self.penalty is not None:
+            held += self.penalty * z.multiplier**2 / size
 
         def aligned(per_equation: Array) -> Array:
             """Put the k-th free equation in the place of the k-th free coefficient."""
@@ -96,6 +101,14 @@ class IndexEquations:
             standardized=True,
             jacobian=jacobian,
         )
+
+    def effective_parameters(self, index: Array) -> Array:
+        """The trace of the hat matrix at this linear predictor, for penalised equations."""
+        assert self.penalty is not None
+        x, slopes = self.x, row_derivative(self.terms)(index)
+        gram = x.matrix.gram(slopes) * jnp.outer(x.multiplier, x.multiplier) / self.size
+        diagonal = jnp.where(x.free, self.penalty * x.multiplier**2 / self.size, 1)
+        return lax.stop_gradient(jnp.sum(invert(gram + jnp.diag(diagonal)) * gram))
 
     def solve(
         self, start: Array, solver: Solver | None, skip: Array | bool = False

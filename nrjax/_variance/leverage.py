@@ -78,6 +78,7 @@ def _of_steps(fit: Fit) -> Array:
             jnp.sum(jnp.isfinite(leaf) & ((leaf != 0) | _meets_totals(record)))
             for leaf in jax.tree.leaves(record.params)
         )
+        fitted = record.details.get("effective_totals", fitted)
         left = jnp.sum(record.weights != 0, dtype=dtype)
         rate = 1 if record.response_rate is None else record.response_rate
         returned = 0 if _meets_totals(record) else divide(unsampled, rows)

@@ -1,5 +1,6 @@
 """On the host, find out why a calibration has no solution."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from nrjax._models.covariates import Covariates
 from nrjax._steps.calibration.distances import Distance
 
 _SECONDS_ALLOWED = 10
+OR_RIDGE = " To come near the totals without meeting them, give their margins a ridge=."
 
 
 @dataclass(frozen=True)
@@ -35,19 +37,25 @@ class Disagreement:
             f"calibrate: the totals of {own!r} disagree with those of {listing(others)}. Among "
             f"these respondents the others make {x.names[column]} {implied:,.12g}, but it is given "
             f"as {totals[column]:,.12g}. Make margins that overlap add up to the same, or drop one."
+            + OR_RIDGE
         )
 
 
 @dataclass(frozen=True)
 class Infeasibility:
-    """Finds, by linear programming, whether any weights within the bounds meet the totals."""
+    """Finds, by linear programming, whether any weights within the bounds meet the totals.
+
+    Its evidence marks the totals that must be met, or holds None if all must.
+    """
 
     distance: Distance
 
-    def __call__(self, evidence: tuple[Covariates, np.ndarray, np.ndarray, Any]) -> str | None:
-        x, weights, totals, free = evidence
+    def __call__(self, evidence: tuple[Covariates, np.ndarray, np.ndarray, Any, Any]) -> str | None:
+        x, weights, totals, free, exact = evidence
+        exact = np.ones_like(free) if exact is None else exact
+        free, margins = free & exact, _margins(list(itertools.compress(x.names, exact)))
         lower, upper = self.distance.lower, self.distance.upper
-        if math.isinf(lower) and math.isinf(upper):
+        if (math.isinf(lower) and math.isinf(upper)) or not free.any():
             return None
         weighted = (x.sparse()[weights != 0].T * weights[weights != 0]).tocsr()
         current = weighted.sum(axis=1)
@@ -58,21 +66,22 @@ class Infeasibility:
         if needed is None or needed < 0.999 * (upper - lower):
             return None
 
-        counts = np.isclose(scale, current) & (current > 0)
+        counts = exact & np.isclose(scale, current) & (current > 0)
         ratios = np.divide(totals, current, out=np.ones_like(current), where=counts)
         outside = np.flatnonzero(counts & ((ratios <= lower) | (ratios >= upper)) & (totals != 0))
         needs = ", ".join(f"{x.names[i]} needs {ratios[i]:.3g} on average" for i in outside[:4])
         detail = f" ({needs})" if needs else ""
         if not self.distance.bounded:
             return (
-                f"calibrate: no positive weights meet the totals of {_margins(x.names)}{detail}. "
+                f"calibrate: no positive weights meet the totals of {margins}{detail}. "
                 'Check the totals and their units, merge levels, or use distance="linear".'
+                + OR_RIDGE
             )
         suggestion = _wider_bounds(reach, lower, upper)
         remedy = "Widen them" if suggestion is None else f"bounds={suggestion} can be met. Use them"
         return (
             f"calibrate: no ratios of new weight to old within bounds=({lower:g}, {upper:g}) meet "
-            f"the totals of {_margins(x.names)}{detail}. {remedy}, or merge levels."
+            f"the totals of {margins}{detail}. {remedy}, or merge levels.{OR_RIDGE}"
         )
 
 

@@ -25,7 +25,8 @@ from nrjax._numerics import divide
 from nrjax._pytree import pytree, static
 from nrjax._steps.calibration.distances import Distance
 from nrjax._steps.calibration.equations import g, g_integral
-from nrjax._steps.calibration.failures import Disagreement, Infeasibility
+from nrjax._steps.calibration.failures import OR_RIDGE, Disagreement, Infeasibility
+from nrjax._steps.calibration.ridge import Ridge, without_slope_at_kink
 from nrjax._steps.calibration.targets import Targets, gather_targets
 from nrjax._steps.controls import Control, read_control, read_controls
 from nrjax._steps.response import response_rate, unit_response
@@ -40,6 +41,7 @@ class _Setup:
         r: Each row's response, or one.
         weights: The respondents' weights in each cell.
         kept: False for the cells that a total of zero leaves without weight.
+        exact: The totals that must be met. None without a ridge, when all must.
     """
 
     sample: Sample
@@ -52,6 +54,7 @@ class _Setup:
     kept: Array
     equations: IndexEquations
     start: Array
+    exact: Array | None
 
 
 @pytree
@@ -63,6 +66,7 @@ class Calibration(LinearWeighting):
     distance: Distance = static()
     instruments: tuple[str, ...] | None = static()
     solver: Solver | None = static()
+    ridge: Ridge | None = None
 
     def problem(self, sample: Sample) -> Problem:
         """The dual problem, in standardized multipliers."""
@@ -72,6 +76,8 @@ class Calibration(LinearWeighting):
     def leverages(self, sample: Sample) -> Array | None:
         """Each row's leverage, if deleting it is a rank-one change to a linear system."""
         if self.distance.name != "linear" or self.instruments is not None or self.sample_totals:
+            return None
+        if self.ridge is not None:  # the penalty changes too, with the sum of the weights
             return None
         setup = self._set_up(sample)
         per_weight = setup.equations.x.distances(setup.weights)
@@ -87,14 +93,24 @@ class Calibration(LinearWeighting):
         advice = "Check the totals and their units, or merge small levels."
         if self.instruments is not None:
             advice = "Each instrument must be related to the calibrated variables."
+        if self.ridge is not None:
+            advice += " A ridge may be too small to tell from zero: make it larger, or zero."
         sample = sample.require_solved(
-            solution, "calibrate", advice, (x, weights, totals, free), Infeasibility(self.distance)
+            solution,
+            "calibrate",
+            advice,
+            (x, weights, totals, free, setup.exact),
+            Infeasibility(self.distance),
         )
         # The totals that others determine were left out of the equations, and must hold anyway.
         reached = x.total(calibrated)
         magnitude = jnp.abs(totals) + jnp.abs(setup.equations.x.center * totals[0])
         magnitude += _largest(x, calibrated.dtype) * jnp.sum(jnp.abs(calibrated))
         missed = ~free & (jnp.abs(reached - totals) > setup.targets.tolerance * magnitude)
+        details = {}
+        if setup.exact is not None:
+            missed, free = missed & setup.exact, free & setup.exact
+            details["effective_totals"] = setup.equations.effective_parameters(index)
         evidence, explain = (x, weights, totals, free, missed), Disagreement(setup.targets.owners)
         message = "calibrate: the totals disagree at {levels}."
         sample = sample.with_checks(
@@ -127,6 +143,7 @@ class Calibration(LinearWeighting):
             solution=solution,
             response_rate=rate,
             balance=Balance(x.names, totals, x.total(setup.weights), reached, "total"),
+            **details,
         )
 
     def _set_up(self, sample: Sample) -> _Setup:
@@ -136,10 +153,16 @@ class Calibration(LinearWeighting):
                 sample, self.responded, "calibrate", needs_nonrespondents=False
             )
         rows = sample.active & responded
+        full_weights = self._full_weights(sample)
         sample, targets = gather_targets(
-            sample, self.controls, self.size, self.sample_totals, rows, self._full_weights(sample)
+            sample, self.controls, self.size, self.sample_totals, rows, full_weights, self._relaxes
         )
         matrices, totals = [targets.matrix], targets.totals
+        sample, ridge, exact = self._penalties(sample, targets)
+
+        def if_exact(columns: Array) -> Array:
+            return columns if exact is None else columns & exact
+
         if self.instruments is not None:
             intercept = targets.matrix.has_intercept
             sample, z = covariates(sample, self.instruments, "calibrate", rows, intercept)
@@ -148,17 +171,23 @@ class Calibration(LinearWeighting):
         all_weights = cells.sum(sample.weights * r)
         kept = all_weights != 0
         sample = sample.fail_if(
-            (x.squares(kept.astype(totals.dtype)) == 0) & (totals != 0),
+            if_exact((x.squares(kept.astype(totals.dtype)) == 0) & (totals != 0)),
             "calibrate: {levels} has a total but no respondent. Merge it with another level, or "
-            "leave the variable out.",
+            "leave the variable out." + OR_RIDGE,
             x.names,
         )
         if self.distance.lower == 0:
             # Here g reaches zero only in the limit, so these rows go before the solve.
-            kept &= x.dot(((totals == 0) & _never_negative(x)).astype(totals.dtype)) == 0
+            kept &= x.dot(if_exact((totals == 0) & _never_negative(x)).astype(totals.dtype)) == 0
         weights = jnp.where(kept, all_weights, 0)
 
-        basis = Basis.of(x, weights)
+        if ridge is None:
+            basis, penalty = Basis.of(x, weights), None
+        else:
+            basis = Basis.penalised(x, weights, ridge, intercept=targets.fixes_size)
+            relaxed = np.array([self._relaxes(owner) for owner in targets.owners])
+            redundant = if_exact(relaxed & ~basis.free)
+            penalty = jnp.sum(all_weights) * without_slope_at_kink(ridge, redundant)
         instruments = Basis.of(others[0], weights) if others else None
         if instruments is not None:
             counts = jnp.stack([jnp.sum(basis.free), jnp.sum(instruments.free)])
@@ -169,7 +198,8 @@ class Calibration(LinearWeighting):
         size = jnp.sum(jnp.abs(weights))
         start = jnp.zeros((instruments or basis).matrix.width, totals.dtype)
         if x.has_intercept:
-            start = start.at[0].set(self.distance.start(lax.stop_gradient(totals[0] / size)))
+            if targets.fixes_size:
+                start = start.at[0].set(self.distance.start(lax.stop_gradient(totals[0] / size)))
             size = size if self.distance.name in ("linear", "truncated") else totals[0]
         equations = IndexEquations(
             basis,
@@ -179,8 +209,25 @@ class Calibration(LinearWeighting):
             convex=self.distance.name != "truncated",
             target=totals,
             z=instruments,
+            penalty=penalty,
         )
-        return _Setup(sample, responded, r, targets, cells, x, all_weights, kept, equations, start)
+        return _Setup(
+            sample, responded, r, targets, cells, x, all_weights, kept, equations, start, exact
+        )
+
+    def _relaxes(self, margin: str) -> bool:
+        return self.ridge is not None and self.ridge.relaxes(margin)
+
+    def _penalties(
+        self, sample: Sample, targets: Targets
+    ) -> tuple[Sample, Array | None, Array | None]:
+        """With a ridge: each column's, and which totals must be met."""
+        if self.ridge is None:
+            return sample, None, None
+        first = int(targets.matrix.has_intercept)
+        sample, ridge = self.ridge.by_column(sample, targets.owners[first:])
+        exact = jnp.concatenate([jnp.full(first, targets.fixes_size), ridge == 0])
+        return sample, jnp.pad(ridge, (first, 0)), exact
 
     def _full_weights(self, sample: Sample) -> Array:
         """The weights of respondents and nonrespondents, from before any step removed those."""
@@ -247,6 +294,7 @@ def calibrate(
     instruments: Names = None,
     *,
     solver: Solver | None = None,
+    ridge: Any = None,
 ) -> Step:
     """Multiply each weight by g(z'b), with b such that sum(w g x) meets known totals.
 
@@ -277,6 +325,9 @@ def calibrate(
             known for respondents only, so y may be one. There must be one for each independent
             total, counting an intercept that is added if the totals fix the population size.
         solver: Newton's method by default.
+        ridge: Lets totals be missed, each by -ridge b sum(w), which `balance()` shows. It is one
+            number for every margin, or a dict by margin, and may be traced. A margin with zero,
+            or with no entry, is met exactly, and so is `size`.
 
     Example:
         >>> nr.calibrate({"sex": {"F": 5100, "M": 4900}, "age": 412_000}, distance="raking")
@@ -291,6 +342,11 @@ def calibrate(
         raise InputError("calibrate has nothing to meet. Give totals, size or sample_totals.")
     if isinstance(size, Keyed):
         raise InputError("size must be one number. Give counts by level in totals.")
+    if (penalties := Ridge.of(ridge)) is not None and instruments is not None:
+        raise InputError(
+            "calibrate takes ridge or instruments, but not both: a total's penalty acts on its own "
+            "coefficient, and with instruments it has none."
+        )
     return Calibration(
         controls,
         None if size is None else read_control("size", size, "size"),
@@ -299,4 +355,5 @@ def calibrate(
         Distance.of(distance, bounds),
         None if instruments is None else as_names(instruments, "instruments"),
         solver,
+        penalties,
     )

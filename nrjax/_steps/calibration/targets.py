@@ -1,6 +1,6 @@
 """Gather a calibration's population totals and full-sample totals into one matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
@@ -21,12 +21,14 @@ class Targets:
     Attributes:
         owners: The margin that each column belongs to.
         single: Whether some totals came in single precision.
+        fixes_size: Whether the intercept's total must be met: not if a relaxed margin implies it.
     """
 
     matrix: Covariates
     totals: Array
     owners: tuple[str, ...]
     single: bool
+    fixes_size: bool
 
     @property
     def tolerance(self) -> Array:
@@ -48,8 +50,9 @@ def gather_targets(
     sample_terms: Sequence[str],
     respondents: Array,
     full_weights: Array,
+    relaxed: Callable[[str], bool],
 ) -> tuple[Sample, Targets]:
-    """`sample_terms` get their totals from `full_weights`."""
+    """`sample_terms` get their totals from `full_weights`. A `relaxed` margin may be missed."""
     margins = []
     for control in controls:
         sample, margin = match(sample, control, respondents, "calibrate")
@@ -60,18 +63,18 @@ def gather_targets(
                 margin.labels,
             )
         margins.append(margin)
-    intercept = _intercept(margins)
+    intercept = _intercept(margins, relaxed)
     if size is not None:
         sample, total = known_values(sample, size, "calibrate")
         intercept = Margin("size", Block(), ("size",), total)
 
     terms = [term for term in sample_terms if term != "1"]
     sample, blocks = margins_of(sample, terms, "calibrate", (full_weights != 0) | respondents)
-    if len(terms) < len(sample_terms):
+    if with_size := len(terms) < len(sample_terms):
         blocks = [("size", Block(), ("size",)), *blocks]
     estimated = [Margin(*part, part[1].total(full_weights)) for part in blocks]
     if intercept is None:
-        intercept = _intercept(estimated)
+        intercept = _intercept(estimated, relaxed)
     else:
         # The sample's counts add up to its own estimate of the size. Only their shares can be met.
         ratio = intercept.totals / jnp.sum(full_weights)
@@ -95,12 +98,13 @@ def gather_targets(
         jnp.concatenate([margin.totals for margin in margins]),
         tuple(margin.name for margin in margins for _ in margin.labels),
         any(control is not None and control.single for control in (*controls, size)),
+        intercept is not None and (with_size or size is not None or not relaxed(intercept.name)),
     )
 
 
-def _intercept(margins: Sequence[Margin]) -> Margin | None:
-    """The population size, if some margin implies it."""
-    for margin in margins:
+def _intercept(margins: Sequence[Margin], relaxed: Callable[[str], bool]) -> Margin | None:
+    """The population size, if some margin implies it: by preference an exact one."""
+    for margin in sorted(margins, key=lambda m: m.block.factor is not None and relaxed(m.name)):
         if margin.counts_everyone:
             return Margin(margin.name, Block(), ("size",), jnp.sum(margin.totals, keepdims=True))
     return None

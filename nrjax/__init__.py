@@ -63,6 +63,7 @@ from nrjax._steps.fractional.hot_deck import impute_hot_deck
 from nrjax._steps.fractional.parametric import impute_fractional
 from nrjax._steps.heckman.step import impute_heckman
 from nrjax._steps.imputation import impute
+from nrjax._steps.learned.training import train
 from nrjax._steps.nonignorable.likelihood import impute_ml
 from nrjax._steps.nonignorable.robust import impute_robust
 from nrjax._steps.panel import impute_panel
@@ -129,6 +130,7 @@ __all__ = [
     "propensity",
     "weighting_classes",
     "calibrate",
+    "train",
     "trim",
     "cluster_propensity",
     "poststratified_ml",

@@ -44,7 +44,7 @@ def using(
             route = f", through {name!r}"
             sample = _warned(sample, sample.log.curved[name] & met, estimand, [name], route)
     used = [response.completed for response in imputations_behind(sample.log, names)]
-    return replace(sample, log=sample.log.with_use(filter(None, used)))
+    return replace(sample, log=sample.log.with_use(filter(None, used)).relying_on(names, "terms"))
 
 
 def warn_if_curved(

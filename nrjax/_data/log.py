@@ -7,6 +7,7 @@ from nrjax._data.check import Check
 from nrjax._data.design import Indicator
 from nrjax._data.origin import Origin
 from nrjax._data.record import Record, Response
+from nrjax._data.reliance import Reliance, Role
 from nrjax._pytree import AnyArray, pytree, static
 
 
@@ -22,6 +23,7 @@ class Log:
         jumps: The steps whose values jump when an estimate moves.
         curved: For each column computed from conditional means, whether it is not linear in them.
         used: The imputed columns that the estimand sums.
+        reliances: The places where predictions enter the estimate.
     """
 
     checks: tuple[Check, ...] = ()
@@ -31,6 +33,7 @@ class Log:
     jumps: tuple[str, ...] = static(default=())
     curved: dict[str, AnyArray] = field(default_factory=dict)
     used: tuple[str, ...] = static(default=())
+    reliances: tuple[Reliance, ...] = static(default=())
 
     def models(self, indicator: Indicator) -> bool:
         """Whether a step has reweighted or imputed for this response."""
@@ -76,6 +79,16 @@ class Log:
 
     def with_use(self, columns: Iterable[str]) -> "Log":
         return replace(self, used=tuple(dict.fromkeys([*self.used, *columns])))
+
+    def relying_on(self, columns: Iterable[str], role: Role, *, exposed: bool = True) -> "Log":
+        """Note any predictions behind `columns`. Unless `exposed`, they may well be wrong."""
+        origin = Origin().joined(filter(None, map(self.origin, columns)))
+        if not origin.models:
+            return self
+        reweighted = any(self.weighted_for(where) is not None for where in origin.fitted_on)
+        held = origin.held if exposed else frozenset()
+        reliance = Reliance(role, origin.models, held, reweighted)
+        return replace(self, reliances=(*self.reliances, reliance))
 
     def after_branch(self, branch: "Log") -> "Log":
         """With the checks and records of a `branch` whose weights and columns are not kept."""

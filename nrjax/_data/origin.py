@@ -18,6 +18,8 @@ class Origin:
         fitted_on: The `where` of each model.
         classes: The `by` of each model.
         covariates: The columns behind a row of each model's matrix.
+        models: The columns that `predict` made, and any declared probability.
+        held: The cross-fitted columns, whose models the variance holds fixed.
     """
 
     sources: frozenset[str] = frozenset()
@@ -27,6 +29,8 @@ class Origin:
     fitted_on: frozenset[Indicator] = frozenset()
     classes: frozenset[str] = frozenset()
     covariates: frozenset[str] = frozenset()
+    models: frozenset[str] = frozenset()
+    held: frozenset[str] = frozenset()
 
     def joined(self, others: Iterable["Origin"]) -> "Origin":
         origin = self

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nrjax._data.probe import Probe
 from nrjax._data.sample import Sample
 
 T = TypeVar("T")
@@ -16,6 +17,11 @@ T = TypeVar("T")
 def anchored(sample: Sample, finished: Sample) -> Sample:
     """`sample`, ready for replicates that reuse what its steps recorded in `finished`."""
     return replace(sample, probe=replace(sample.probe, anchor=finished.log.records))
+
+
+def unprobed(sample: Sample) -> Sample:
+    """`sample`, for a fit that is held fixed, and so needs no anchor and no random response."""
+    return replace(sample, probe=Probe(sample.probe.factors))
 
 
 def once(sample: Sample, work: Callable[[], T], otherwise: T) -> T:

@@ -10,6 +10,7 @@ from nrjax._chain.fit import Step
 from nrjax._chain.links import WeightedRows
 from nrjax._chain.user import UserFunction
 from nrjax._data.design import Indicator, as_indicator, as_name
+from nrjax._data.origin import Origin
 from nrjax._data.presumption import presume_response, provisionally
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError
@@ -31,6 +32,9 @@ class Computation(WeightedRows):
         column.begin(sample)
         function = replace(self.function, function=lambda _, unit: self.function.function(unit))
         sample, evaluate, origin = column.by_row(sample, function, None)
+        if self.probability is not None:
+            behind = (sample.log.origin(self.probability) or Origin()).models
+            origin = origin.joined([Origin(models=behind or frozenset([self.probability]))])
         sample, rows = column.add(sample, evaluate, origin)
         if self.responded is None:
             return presume_response(sample, origin, step, rows, sample.numbers(column.name) == 0)
@@ -59,6 +63,7 @@ def compute(
         responded, probability: A response that the column adjusts for, and the column of its
             probability, by default the response rate. They matter only under an fpc, and only if
             no step reweights or imputes for it and `predict` did not fit the probability by `glm`.
+            A known probability that is named here also makes a cross-fitted score doubly robust.
 
     Example:
         >>> nr.compute("log_income", lambda u: jnp.log(u["income"]), where=nr.observed("income"))

@@ -142,6 +142,7 @@ class Imputation(WeightedRows):
         else:
             sample, probability = probability_column(sample, self.probability, responded, step)
         rate = response_rate(sample, answers.amount)
+        sample = replace(sample, log=sample.log.relying_on([name], "imputations"))
         by_means = sample.is_estimated(name)
         sample = complete(
             sample, self.y, answers.amount, name, probability, model, by_means=by_means

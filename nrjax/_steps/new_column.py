@@ -115,11 +115,20 @@ class NewColumn:
         return checked
 
     def by_row(
-        self, sample: Sample, function: UserFunction, params: PyTree, classes: Factor | None = None
+        self,
+        sample: Sample,
+        function: UserFunction,
+        params: PyTree,
+        classes: Factor | None = None,
+        folds: Factor | None = None,
     ) -> tuple[Sample, Evaluate, Origin]:
-        """Ready `function(params, unit)` for `add`. With `classes`, `params` has a row for each."""
+        """Ready `function(params, unit)` for `add`. With `classes`, `params` has a row for each.
 
-        def own(code: Array | int) -> PyTree:
+        With `folds` it has an axis for those before that, and is held fixed.
+        """
+        first = params if folds is None else jax.tree.map(lambda leaf: leaf[0], params)
+
+        def own(code: Array | int, params: PyTree = first) -> PyTree:
             return params if classes is None else jax.tree.map(lambda leaf: leaf[code], params)
 
         of_row = RowFunction.of(function, sample, own(0))
@@ -147,11 +156,18 @@ class NewColumn:
             codes = jnp.where(rows, codes, codes[jnp.argmax(rows)])
 
             def every(entries: Entries) -> Array:
-                return jax.vmap(lambda code, row: one(own(code), row))(codes, entries.within(rows))
+                def at(params: PyTree) -> Array:
+                    each = jax.vmap(lambda code, row: one(own(code, params), row))
+                    return each(codes, entries.within(rows))
+
+                if folds is None:
+                    return at(params)
+                # Giving each row a copy of its fold's parameters would take far more memory.
+                return jax.lax.map(at, params)[folds.codes, jnp.arange(len(rows))]
 
             return sample, Values(every(entries), {i: every(e) for i, e in others.items()})
 
-        if _jumps(one, own(0), entries.first, sample):
+        if _jumps(one, own(0), entries.first, sample, held=folds is not None):
             sample = replace(sample, log=sample.log.with_jump(str(self)))
         rows = sample.active & (True if self.where is None else sample.indicator(self.where)[1])
         curved = is_curved(of_row, lambda row: one(own(0), row), rows)
@@ -173,7 +189,12 @@ class NewColumn:
 
 
 def _jumps(
-    function: Callable[[PyTree, Entries], Array], params: PyTree, row: Entries, sample: Sample
+    function: Callable[[PyTree, Entries], Array],
+    params: PyTree,
+    row: Entries,
+    sample: Sample,
+    *,
+    held: bool,
 ) -> bool:
     """Whether `function` reads something estimated, but has no derivative in it."""
 
@@ -183,7 +204,7 @@ def _jumps(
 
         return varied
 
-    inputs = [(function, params)] if params is not None else []
+    inputs = [(function, params)] if params is not None and not held else []
     inputs += [(of_column(n), v) for n, v in row.columns.items() if sample.is_estimated(n)]
     return any(
         not _has_derivative(partial, value, row)

@@ -1,5 +1,7 @@
 """Divide the respondents' weights by their probability of responding."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -68,6 +70,7 @@ class Reweighting(WeightedRows):
         )
         if (volunteers := sample.layout.volunteers) is None or volunteers.indicator != indicator:
             sample = warn_of_extremes(sample, step, responded, probability)
+        sample = replace(sample, log=sample.log.relying_on([name], "weights"))
         return divide_weights(sample, indicator, responded, r, probability).record(
             "reweight",
             response_rate=response_rate(sample, r),

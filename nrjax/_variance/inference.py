@@ -13,6 +13,7 @@ from nrjax._chain.fit import Distribution, Estimator, Fit, Step
 from nrjax._data.check import WARNING, Check, first_failure, or_cell_failure
 from nrjax._data.design_variance import degrees_of_freedom, domain_degrees_of_freedom
 from nrjax._data.imputed_values import imputations_behind
+from nrjax._data.reliance import uncorrected
 from nrjax._data.sample import Sample
 from nrjax._pytree import PyTree, pytree
 from nrjax._variance.kept import Changes, Kept
@@ -114,7 +115,7 @@ def conclude(
         everywhere = jnp.all(lost | ~defined)
         faults = [part for fault in faults for part in fault.by_cell(everywhere, _NO_ERROR)]
     no_freedom = Check(defined & ~lost & ~fit.empty & (df < 1), _NO_FREEDOM, labels, WARNING)
-    checks = [*checks, *faults, no_freedom]
+    checks = [*checks, *faults, no_freedom, *uncorrected(fit.sample.log.reliances)]
     if (spent := fit.reading.spent_df) is not None:
         checks.append(Check(defined & (df >= 1) & (df - spent < 1), _ALL_SPENT, labels, WARNING))
         df = jnp.maximum(df - spent, 0)

@@ -1,7 +1,7 @@
 """The calibration step."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -137,13 +137,19 @@ class Calibration(LinearWeighting):
             sample = sample.with_response(
                 self.responded, setup.responded, probability, weighting=True
             )
-        return sample.with_weights(after).record(
-            "calibrate",
-            Coefficients(solution.value, setup.equations.predictors.matrix.names),
-            solution=solution,
-            response_rate=rate,
-            balance=Balance(x.names, totals, x.total(setup.weights), reached, "total"),
-            **details,
+        # Calibration to predictions is its own correction of them.
+        log = sample.log.relying_on(dict.fromkeys(setup.targets.owners), "terms", exposed=False)
+        return (
+            replace(sample, log=log)
+            .with_weights(after)
+            .record(
+                "calibrate",
+                Coefficients(solution.value, setup.equations.predictors.matrix.names),
+                solution=solution,
+                response_rate=rate,
+                balance=Balance(x.names, totals, x.total(setup.weights), reached, "total"),
+                **details,
+            )
         )
 
     def _set_up(self, sample: Sample) -> _Setup:

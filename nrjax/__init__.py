@@ -130,7 +130,6 @@ __all__ = [
     "propensity",
     "weighting_classes",
     "calibrate",
-    "train",
     "trim",
     "cluster_propensity",
     "poststratified_ml",
@@ -142,6 +141,7 @@ __all__ = [
     "mass_imputation",
     # Verbs, for a method of your own
     "predict",
+    "train",
     "compute",
     "reweight",
     "impute",

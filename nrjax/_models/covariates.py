@@ -15,6 +15,7 @@ from nrjax._data.check import Check
 from nrjax._data.columns import Column, reads_as_number
 from nrjax._data.factor import Factor, cross
 from nrjax._data.limits import MAX_PARAMETERS, require_memory
+from nrjax._data.reliance import Role
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, listing
 from nrjax._models import formula
@@ -141,17 +142,21 @@ def covariates(
     intercept: bool = True,
     *,
     apart: bool = False,
+    serving: Role | None = None,
 ) -> tuple[Sample, Covariates]:
     """The model matrix of some columns or formulas, and the sample with them checked in `rows`.
 
     The first level of each factor is the baseline, with or without the intercept's own column.
-    If `apart`, each term has a block of its own, however many there are.
+    If `apart`, each term has a block of its own, however many there are. A step with one model
+    says what it is `serving`, since that model does not correct a prediction among its covariates.
     """
     rows = sample.active if rows is None else rows
     products = [product for term in terms for product in terms_of(sample, term)]
     plain = set() if apart else _plain_numbers(sample, products)
     unchecked = plain if len(plain) > _MOST_APART else set()
     sample, values, sources = _read(sample, products, step, rows, unchecked)
+    if serving is not None:
+        sample = replace(sample, log=sample.log.relying_on(sources, serving))
     blocks, labels = ([Block()], ["intercept"]) if intercept else ([], [])
     categories = {}
     for product in _full_rank(products, values):
@@ -211,17 +216,20 @@ def _first_unusable(step: str, names: Sequence[str], unusable: np.ndarray) -> st
 
 def margins_of(
     sample: Sample, terms: Sequence[str], step: str, rows: Array
-) -> tuple[Sample, list[tuple[str, Block, tuple[str, ...]]]]:
-    """Like `covariates`, but each term by itself, with all its levels: name, columns, labels."""
+) -> tuple[Sample, list[tuple[str, Block, tuple[str, ...]]], tuple[str, ...]]:
+    """Like `covariates`, but each term by itself, with all its levels: name, columns, labels.
+
+    Last come the columns that they were made from.
+    """
     products = [product for term in terms for product in terms_of(sample, term)]
-    sample, values, _ = _read(sample, products, step, rows)
+    sample, values, sources = _read(sample, products, step, rows)
     margins = []
     for product in dict.fromkeys(products):
         sizes = [v.size for e in product if isinstance(v := values[e], Factor)]
         _require_room(step, product, math.prod(sizes))
         block, labels = _block(product, values, first_level=0)
         margins.append((":".join(product), block, tuple(labels)))
-    return sample, margins
+    return sample, margins, sources
 
 
 def evaluate_in(

@@ -41,7 +41,7 @@ class Propensity(WeightedRows):
     def __call__(self, sample: Sample) -> Sample:
         sample, responded, r = unit_response(sample, self.responded, "propensity")
         sample = warn_if_all_responded(sample, self.responded, responded, "propensity")
-        sample, x = covariates(sample, self.x, "propensity")
+        sample, x = covariates(sample, self.x, "propensity", serving="weights")
         w, active = jnp.asarray(sample.weights), sample.active
         everyone = all_responded(sample, r)
         weights, start = _fitting_weights(sample, self.weighted), sample.starting_value

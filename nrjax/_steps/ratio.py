@@ -1,5 +1,7 @@
 """Ratio and mean imputation."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,6 +32,7 @@ class RatioImputation(WeightedRows):
         if self.x is not None:
             reason = "the ratio model needs it positive. Use nr.impute_regression instead"
             sample, x = positive_column(sample, self.x, self.name, reason)
+            sample = replace(sample, log=sample.log.relying_on([self.x], "imputations"))
         sample, answers = item_response(sample, self.y, self.name)
         responded, r = answers.responded, answers.amount
         classes, w, y = sample.groups(self.by), sample.weights, sample.numbers(self.y, fill=0)

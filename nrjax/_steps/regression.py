@@ -29,7 +29,7 @@ class RegressionImputation(WeightedRows):
 
     def __call__(self, sample: Sample) -> Sample:
         sample, answers = item_response(sample, self.y, _NAME)
-        sample, x = covariates(sample, self.x, _NAME)
+        sample, x = covariates(sample, self.x, _NAME, serving="imputations")
         w, r = jnp.asarray(sample.weights), answers.amount
         weights, variance = w * r, None
         if self.error_variance is not None:

@@ -178,7 +178,7 @@ def test_a_model_may_be_a_chain_and_a_fold_never_sees_itself():
 @pytest.mark.slow
 def test_the_copies_of_a_row_share_its_fold():
     frame = FRAME.assign(t=FRAME.x.where(np.arange(len(FRAME)) % 7 > 0))
-    copied = nr.impute_fractional("t", "known", copies=3)
+    copied = nr.impute_fractional("t", "known", copies=5)
     steps = nr.predict("p", nr.glm("r", "x", "binomial"), folds=3), M
     for variance in (nr.taylor(), nr.jackknife()):
         result = nr.estimate(nr.chain(copied, *steps, AIPW), frame, DESIGN, variance)
@@ -230,6 +230,23 @@ USES = {
         [P, nr.compute("z", lambda u: u.filled("y", 0.0) / u["p"]), nr.mean("z")],
         "'p' serves the estimate with no second model",
     ),
+    "a propensity's covariate": (
+        [P, nr.propensity("r", "log(p)"), nr.mean("y")],
+        "'p' serves plain weighting",
+    ),
+    "a regression's covariate": (
+        [LINEAR_M, nr.impute_regression("y", "m"), nr.mean("y")],
+        "'m' serves plain imputation",
+    ),
+    "a ratio's covariate": (
+        [LINEAR_M, nr.impute_ratio("y", "m"), nr.mean("y")],
+        "'m' serves plain imputation",
+    ),
+    "calibration for nonresponse": (
+        [P, nr.calibrate(responded="r", sample_totals=["1", "I(1 / p)"]), nr.mean("y")],
+        "'p' serves the estimate with no second model",
+    ),
+    "both as covariates": ([P, LINEAR_M, nr.doubly_robust("y", "m", "p"), nr.mean("y")], None),
     "unused": ([P, nr.mean("x")], None),
     "a score in equations": ([P, LINEAR_M, nr.solve(lambda mu, u: score(u) - mu, 0.0)], None),
     "a score in parts": (

@@ -126,7 +126,10 @@ class Calibration(LinearWeighting):
                 "calibrate: the weights are negative in {rows}. To avoid that, use "
                 'distance="raking", or "logit" with bounds.',
             )
-        rate = None
+        # The weights correct predictions that they are calibrated to, but not for nonresponse.
+        exposed = self.responded is not None
+        log = sample.log.relying_on(setup.targets.sources, "terms", exposed=exposed)
+        sample, rate = replace(sample, log=log), None
         if self.responded is not None:
             everyone = ~jnp.any(sample.active & ~setup.responded)
             unit: Array | int = 1
@@ -137,19 +140,13 @@ class Calibration(LinearWeighting):
             sample = sample.with_response(
                 self.responded, setup.responded, probability, weighting=True
             )
-        # Calibration to predictions is its own correction of them.
-        log = sample.log.relying_on(dict.fromkeys(setup.targets.owners), "terms", exposed=False)
-        return (
-            replace(sample, log=log)
-            .with_weights(after)
-            .record(
-                "calibrate",
-                Coefficients(solution.value, setup.equations.predictors.matrix.names),
-                solution=solution,
-                response_rate=rate,
-                balance=Balance(x.names, totals, x.total(setup.weights), reached, "total"),
-                **details,
-            )
+        return sample.with_weights(after).record(
+            "calibrate",
+            Coefficients(solution.value, setup.equations.predictors.matrix.names),
+            solution=solution,
+            response_rate=rate,
+            balance=Balance(x.names, totals, x.total(setup.weights), reached, "total"),
+            **details,
         )
 
     def _set_up(self, sample: Sample) -> _Setup:

@@ -22,6 +22,7 @@ class Targets:
         owners: The margin that each column belongs to.
         single: Whether some totals came in single precision.
         fixes_size: Whether the intercept's total must be met: not if a relaxed margin implies it.
+        sources: The columns that the totals are of.
     """
 
     matrix: Covariates
@@ -29,6 +30,7 @@ class Targets:
     owners: tuple[str, ...]
     single: bool
     fixes_size: bool
+    sources: tuple[str, ...]
 
     @property
     def tolerance(self) -> Array:
@@ -69,7 +71,8 @@ def gather_targets(
         intercept = Margin("size", Block(), ("size",), total)
 
     terms = [term for term in sample_terms if term != "1"]
-    sample, blocks = margins_of(sample, terms, "calibrate", (full_weights != 0) | respondents)
+    rows = (full_weights != 0) | respondents
+    sample, blocks, sources = margins_of(sample, terms, "calibrate", rows)
     if with_size := len(terms) < len(sample_terms):
         blocks = [("size", Block(), ("size",)), *blocks]
     estimated = [Margin(*part, part[1].total(full_weights)) for part in blocks]
@@ -99,6 +102,7 @@ def gather_targets(
         tuple(margin.name for margin in margins for _ in margin.labels),
         any(control is not None and control.single for control in (*controls, size)),
         intercept is not None and (with_size or size is not None or not relaxed(intercept.name)),
+        (*(control.name for control in controls), *sources),
     )
 
 

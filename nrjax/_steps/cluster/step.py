@@ -39,7 +39,7 @@ class ClusterPropensity(Link):
         sample = warn_if_adjusted(sample, self.responded, STEP)
         sample = warn_if_all_responded(sample, self.responded, responded, STEP)
         sample, data, empty = self._read(sample, responded & sample.active)
-        sample, x = covariates(sample, self.x, STEP, intercept=False)
+        sample, x = covariates(sample, self.x, STEP, intercept=False, serving="weights")
         slopes = x.width
         if self.sample_totals:
             sample, x = covariates(sample, self.x + self.sample_totals, STEP, intercept=False)

@@ -38,7 +38,7 @@ def auxiliaries(
             )
         margins.append(Margin(margin.name, margin.block, margin.labels, margin.totals * size))
     others = [_spelt(sample, product) for name, product in names.items() if name not in known]
-    sample, blocks = margins_of(sample, others, NAME, sample.active)
+    sample, blocks, _ = margins_of(sample, others, NAME, sample.active)
     margins += [Margin(name, block, labels, block.total(w)) for name, block, labels in blocks]
     labels = tuple(label for margin in margins for label in margin.labels)
     x = Covariates(tuple(margin.block for margin in margins), labels, sample.rows)

@@ -46,7 +46,7 @@ class FractionalImputation(Link):
 
     def __call__(self, sample: Sample) -> Sample:
         sample, responded, r = respondents(sample, [self.y], _NAME)
-        sample, x = covariates(sample, self.x, _NAME)
+        sample, x = covariates(sample, self.x, _NAME, serving="imputations")
         levels = self._levels(sample, x)
         count = copies_of(sample).count
         listed = bool(levels) and (count == 1 or count * len(levels) <= self.copies)

@@ -45,7 +45,7 @@ class MassImputation(Link):
 
     def __call__(self, sample: Sample) -> Sample:
         sample, two = TwoSamples.of(sample, _NAME)
-        sample, x = covariates(sample, self.x, _NAME)
+        sample, x = covariates(sample, self.x, _NAME, serving="imputations")
         sample, fit = predict_from_volunteers(
             two.warn_of_ranges(sample, x, both_ways=False),
             two,

@@ -63,7 +63,7 @@ class VolunteerPropensity(Link):
 
     def __call__(self, sample: Sample) -> Sample:
         sample, two = TwoSamples.of(sample, _NAME)
-        sample, z = covariates(sample, self.x, _NAME)
+        sample, z = covariates(sample, self.x, _NAME, serving="weights")
         sample, solution, logit = predict_participation(
             sample, two, z, self.method, sample.starting_value
         )

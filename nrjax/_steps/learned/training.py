@@ -123,8 +123,12 @@ def train(
         ...     return params["out"] @ jnp.tanh(params["in"] @ unit.row("age"))
         >>> init = {"in": jnp.array([[1.0, -0.02], [-1.0, 0.03]]), "out": jnp.zeros(2)}
         >>> loss = lambda params, unit: (unit["income"] - network(params, unit)) ** 2
-        >>> model = nr.train(loss, init, optax.adam(0.02), steps=200, where="responded")
-        >>> nr.predict("m", model, network, folds=5)
+        >>> nr.predict(
+        ...     "m",
+        ...     nr.train(loss, init, optax.adam(0.02), steps=200, where="responded"),
+        ...     network,
+        ...     folds=5,
+        ... )
     """
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise InputError(f"optimizer must be like optax.adam(0.02), not {optimizer!r}.")

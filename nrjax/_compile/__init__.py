@@ -5,7 +5,9 @@ from nrjax._compile.cache import lasting, remembered
 from nrjax._compile.closure import Closure
 from nrjax._compile.disk import keep_in
 from nrjax._compile.fingerprint import fingerprint
-from nrjax._compile.program import Program, Spread, compiled, signature
+from nrjax._compile.lowering import Spread
+from nrjax._compile.program import Program, compiled, signature
+from nrjax._compile.recalled import recalled
 from nrjax._compile.target import target_platform, targeting
 from nrjax._compile.threads import parallel_map
 from nrjax._compile.traced import Traced
@@ -24,6 +26,7 @@ __all__ = [
     "keep_in",
     "lasting",
     "parallel_map",
+    "recalled",
     "remembered",
     "signature",
     "subclassed",

@@ -40,6 +40,11 @@ def keep_in(directory: Path | None) -> None:
     _directory = directory
 
 
+def directory() -> Path | None:
+    """The folder that is in use."""
+    return _directory
+
+
 def takes(key: Hashable) -> bool:
     """Whether a value for this key would be written."""
     return _path(key) is not None
@@ -120,6 +125,10 @@ class _Writer(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, jax.core.ShapedArray):
             return _shaped, (value.shape, value.dtype.name, value.weak_type)
+        if isinstance(value, jax.ShapeDtypeStruct):
+            return _shape, (value.shape, value.dtype.name, value.weak_type)
+        if isinstance(value, jax.Device):
+            return _device, (value.platform, value.id, value.device_kind)
         is_code = isinstance(value, type | FunctionType)
         # A bare object stands for its own identity, which no other process shares.
         if type(value) is object or (is_code and not _is_known(value)):
@@ -150,3 +159,12 @@ def _is_known(code: Any) -> bool:
 
 def _shaped(shape: tuple[int, ...], dtype: str, weak_type: bool) -> Any:
     return jax.core.ShapedArray(shape, np.dtype(dtype), weak_type=weak_type)
+
+
+def _shape(shape: tuple[int, ...], dtype: str, weak_type: bool) -> Any:
+    return jax.ShapeDtypeStruct(shape, np.dtype(dtype), weak_type=weak_type)
+
+
+def _device(platform: str, number: int, kind: str) -> Any:
+    (device,) = (d for d in jax.devices(platform) if (d.id, d.device_kind) == (number, kind))
+    return device

@@ -10,26 +10,37 @@ from typing import Any
 
 import jax
 
+from nrjax._compile import machine_code
+from nrjax._compile.jaxprs import shape_of
+from nrjax._compile.lowering import Spread, collectable, lower
+
 
 class Export:
     """It stands for what `jax.jit(function).lower` gives."""
 
-    def __init__(self, exported: Any) -> None:
-        self.exported = exported
-        self.lowered = jax.jit(exported.call).lower(*exported.in_avals)
+    def __init__(self, exported: Any, spread: Spread | None) -> None:
+        self.exported, self.spread = exported, spread
+        shapes = list(map(shape_of, exported.in_avals))
+        self.lowered = lower(exported.call, shapes, spread, exported.fun_name)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], shapes: Sequence[Any]) -> "Export":
+    def of(
+        cls, function: Callable[..., Any], shapes: Sequence[Any], spread: Spread | None, name: str
+    ) -> "Export":
+        """`name` should be the function's own, since it tells which machine code to check."""
         from jax import export
 
+        exported = export.export(jax.jit(collectable(function, name)))(*shapes)
         # Its own `serialize` needs another package. The rule for its derivative is a closure.
-        return cls(replace(export.export(jax.jit(function))(*shapes), _get_vjp=None))
+        return cls(replace(exported, _get_vjp=None), spread)
 
     def as_text(self) -> str:
         return self.lowered.as_text()
 
     def compile(self, options: dict[str, Any]) -> "StorableExecutable":
-        return StorableExecutable(self.exported, options, self.lowered.compile(options))
+        with machine_code.guarded(self.exported.fun_name):
+            executable = self.lowered.compile(options)
+        return StorableExecutable(self.exported, self.spread, options, executable)
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,7 @@ class StorableExecutable:
     """It stands for a compiled function."""
 
     exported: Any
+    spread: Spread | None
     options: dict[str, Any]
     executable: Any
 
@@ -47,8 +59,10 @@ class StorableExecutable:
         return self.executable.memory_analysis()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _compiled_again, (self.exported, self.options)
+        return _compiled_again, (self.exported, self.spread, self.options)
 
 
-def _compiled_again(exported: Any, options: dict[str, Any]) -> StorableExecutable:
-    return Export(exported).compile(options)
+def _compiled_again(
+    exported: Any, spread: Spread | None, options: dict[str, Any]
+) -> StorableExecutable:
+    return Export(exported, spread).compile(options)

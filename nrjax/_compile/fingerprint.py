@@ -1,7 +1,9 @@
 """A name for what a traced function computes, and from which constants."""
 
+import functools
 import hashlib
-import itertools
+import os
+import sys
 import weakref
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -9,21 +11,22 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive
+from jax.sharding import Mesh
 
 from nrjax._compile.jaxprs import Closed, body_of, constants_of, is_jaxpr
 from nrjax._numerics import as_numpy, rounded
 
-_SERIALS: dict[int, int] = {}
-_NEXT_SERIAL = itertools.count()
+_SERIALS: dict[int, str] = {}
 
 
 def fingerprint(value: Any, *, portable: bool = False) -> str:
     """A digest of jaxprs, arrays and plain values, in any nesting of lists, tuples and dicts.
 
     It covers what is computed and from which constants, and ignores names and unused work. It
-    means nothing to another release of JAX or nrjax. A `portable` one holds between processes and
-    machines, at the price of ignoring the last bits of numbers and the identity of callbacks.
+    means nothing to another release of JAX or nrjax. One that covers a callback or a primitive from
+    outside JAX is never met in another process. A `portable` one holds between processes and
+    machines, at the price of ignoring the last bits of numbers and the identity of such code.
     """
     return _Fingerprinter(portable).of(value)
 
@@ -62,9 +65,11 @@ class _Fingerprinter:
                 return self._text(array.tolist())
             return f"{array.dtype}{array.shape}{hashlib.sha256(content.tobytes()).hexdigest()}"
         text = repr(value)
+        if isinstance(value, Mesh) and value.empty:  # every call has one, and it is callable
+            return text
         abridged = " at 0x" in text or "..." in text
         if abridged or (callable(value) and not isinstance(value, type)):
-            return type(value).__name__ + ("" if self._portable else str(_serial(value)))
+            return type(value).__name__ + ("" if self._portable else _identity(value))
         return text
 
     def _remembered(self, program: Closed) -> str:
@@ -94,7 +99,9 @@ class _Fingerprinter:
             # The context has the settings that lowering reads, such as the scheme of random bits.
             if (context := equation.ctx) not in self._contexts:
                 self._contexts[context] = repr(context)
-            what = equation.primitive.name, params, self._contexts[context]
+            primitive = equation.primitive
+            known = self._portable or primitive in _primitives_of_jax()
+            what = primitive.name if known else _serial(primitive), params, self._contexts[context]
             name = self.of([*what, read(equation.invars)])
             names.update((v, f"{name}.{i}") for i, v in enumerate(equation.outvars))
             effects += [name] * bool(equation.effects)
@@ -105,12 +112,28 @@ def _is_array_like(value: Any) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, type)
 
 
-def _serial(value: Any) -> int:
-    """A number for an object that, unlike its address, no later object gets."""
+@functools.cache
+def _primitives_of_jax() -> set[Primitive]:
+    """Those whose meaning is fixed by JAX's version."""
+    modules = [module for name, module in sys.modules.copy().items() if name.startswith("jax._src")]
+    values = (value for module in modules for value in list(vars(module).values()))
+    return {value for value in values if issubclass(type(value), Primitive)}
+
+
+def _identity(value: Any) -> str:
+    """JAX's own functions, such as those of a random generator, are known by name."""
+    module, name = (str(getattr(value, part, "")) for part in ("__module__", "__name__"))
+    if module.startswith("jax.") and getattr(sys.modules.get(module), name, None) is value:
+        return f"{module}.{name}"
+    return _serial(value)
+
+
+def _serial(value: Any) -> str:
+    """A name for an object that, unlike its address, no other object gets in any process."""
     if id(value) not in _SERIALS:
         try:
             weakref.finalize(value, _SERIALS.pop, id(value), None)
         except TypeError:
-            return next(_NEXT_SERIAL)
-        _SERIALS[id(value)] = next(_NEXT_SERIAL)
+            return os.urandom(16).hex()
+        _SERIALS[id(value)] = os.urandom(16).hex()
     return _SERIALS[id(value)]

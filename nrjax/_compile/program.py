@@ -9,39 +9,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nrjax._compile import cache, disk, one_kernel
+from nrjax._compile import cache, disk, lowering, one_kernel
 from nrjax._compile.constants import with_own_constants
 from nrjax._compile.exported import Export
 from nrjax._compile.jaxprs import Closed, evaluate, shape_of
+from nrjax._compile.lowering import Spread
 from nrjax._compile.threads import Split, Threaded
 from nrjax._compile.traced import Traced
 from nrjax._compile.tuning import Tuning
 from nrjax._pytree import PyTree
 
-_AXIS = "devices"
 _LOG = logging.getLogger("nrjax")
-
-
-@dataclass(frozen=True)
-class Spread:
-    """Devices that each run the function.
-
-    Attributes:
-        arguments: For each, whether the devices split its arrays' first axes, or all get a copy.
-        results: The same for each part of the result.
-    """
-
-    devices: tuple[Any, ...]
-    arguments: tuple[bool, ...] = ()
-    results: bool | tuple[bool, ...] = False
-
-    def placement(self, split: bool = False) -> NamedSharding:
-        """The sharding of an array."""
-        spec = PartitionSpec(_AXIS) if split else PartitionSpec()
-        return NamedSharding(Mesh(np.array(self.devices), (_AXIS,)), spec)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,15 +69,16 @@ def compiled(
     shortcut = "call", key, tuning, spread
     if key is not None and (known := cache.recall(shortcut)) and (code := cache.recall(known[0])):
         return Program(code, known[1])
-    lasts = key is not None and spread is None and disk.takes(cache.in_full(shortcut))
+    lasts = key is not None and disk.takes(cache.in_full(shortcut))
     if lasts and (program := _from_disk(shortcut)):
         return program
 
     traced = Traced.of(lambda *args: function(*args), *args)  # anew, whatever JAX has cached
-    shardings = _Shardings.of(spread, args, traced) if spread else None
-    identity = "code", traced.fingerprint, tuning, shardings
-
-    lower = functools.partial(_lowered, shardings, lasts)
+    by_leaf = spread.by_leaf(args, traced) if spread else None
+    identity = "code", traced.fingerprint, tuning, by_leaf
+    lower = functools.partial(
+        _lowered, by_leaf, f"nrjax_{traced.fingerprint[:16]}" if lasts else None
+    )
 
     def build() -> _Code:
         _make_room()
@@ -129,36 +109,6 @@ def _make_room() -> None:
     cache.make_room(lambda value: isinstance(value, _Code))
 
 
-@dataclass(frozen=True)
-class _Shardings:
-    """A spread, leaf by leaf."""
-
-    arguments: tuple[NamedSharding, ...]
-    results: tuple[NamedSharding, ...]
-
-    @classmethod
-    def of(cls, spread: Spread, args: tuple[PyTree, ...], traced: Traced) -> "_Shardings":
-        def placed(split: PyTree, tree: PyTree) -> tuple[NamedSharding, ...]:
-            return tuple(map(spread.placement, jax.tree.leaves(jax.tree.broadcast(split, tree))))
-
-        results = jax.tree.unflatten(traced.output, traced.results)
-        return cls(placed(spread.arguments, args), placed(spread.results, results))
-
-    def lower(self, function: Callable[..., Any], shapes: Sequence[Any]) -> Any:
-        mesh = self.arguments[0].mesh
-        if mesh.size > 1:
-            specs = [tuple(s.spec for s in side) for side in (self.arguments, self.results)]
-            function = jax.shard_map(
-                function, mesh=mesh, in_specs=specs[0], out_specs=specs[1], check_vma=False
-            )
-        shapes = [
-            like.update(shape=(mesh.size * like.shape[0], *like.shape[1:])) if own.spec else like
-            for like, own in zip(shapes, self.arguments, strict=True)
-        ]
-        placed: Any = {"in_shardings": self.arguments, "out_shardings": self.results}
-        return jax.jit(_collectable(function), **placed).lower(*shapes)
-
-
 def _built(traced: Traced, tuning: Tuning, lower: Callable[..., Any]) -> _Code:
     techniques = tuning.techniques - {"threads", "one kernel"}
     closed = with_own_constants(traced.closed)
@@ -186,26 +136,15 @@ def _threaded(whole: Closed, split: Split, tuning: Tuning, lower: Callable[..., 
 
 
 def _lowered(
-    shardings: _Shardings | None,
-    lasts: bool,
+    spread: Spread | None,
+    stored_as: str | None,
     closed: Closed,
     wrap: Callable[[Any], Any] = lambda same: same,
 ) -> Any:
     function = wrap(lambda *inputs: tuple(evaluate(closed, *inputs)))
     shapes = list(map(shape_of, closed.in_avals))
-    if shardings:
-        return shardings.lower(function, shapes)
-    if lasts:
-        with contextlib.suppress(ValueError):  # JAX exports no call whose interface may change
-            return Export.of(_collectable(function), shapes)
-    return jax.jit(_collectable(function)).lower(*shapes)
-
-
-def _collectable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` with some unused work. If JAX 0.12 finds none to remove, it keeps the program."""
-
-    def program(*inputs: Any) -> Any:
-        jax.lax.iota(np.int32, 1)
-        return function(*inputs)
-
-    return program
+    if stored_as:
+        # JAX exports no callback or unstable call, and only for its default kind of device.
+        with contextlib.suppress(NotImplementedError, ValueError):
+            return Export.of(function, shapes, spread, stored_as)
+    return lowering.lower(function, shapes, spread, "program")

@@ -56,12 +56,12 @@ class Traced:
         """The arrays and tracers that it closes over."""
         return list(constants_of(self.closed))
 
-    @property
+    @functools.cached_property
     def arguments(self) -> list[jax.ShapeDtypeStruct]:
         """The leaves of its arguments."""
         return list(map(shape_of, self.closed.in_avals))
 
-    @property
+    @functools.cached_property
     def results(self) -> list[jax.ShapeDtypeStruct]:
         """The leaves of its result."""
         return list(map(shape_of, self.closed.out_avals))
@@ -73,7 +73,11 @@ class Traced:
 
     def portable_fingerprint(self, beside: Any) -> str:
         """One of the function and of other values, on which processes agree."""
-        return fingerprint([self.closed, beside], portable=True)
+        return fingerprint([self._portable, beside], portable=True)
+
+    @functools.cached_property
+    def _portable(self) -> str:
+        return fingerprint(self.closed, portable=True)
 
     @functools.cached_property
     def widest(self) -> int:
@@ -81,7 +85,7 @@ class Traced:
         equations = all_equations(self.closed)
         return max((size(v) for equation in equations for v in equation.outvars), default=1)
 
-    @property
+    @functools.cached_property
     def footprint(self) -> int:
         """The most elements alive at one time if nothing is fused, which overstates the need."""
         return _footprint(self.closed)
@@ -101,9 +105,13 @@ class Traced:
 
     def reads(self, position: int) -> bool:
         """Whether anything is done with this leaf of the arguments."""
+        return self._is_read[position]
+
+    @functools.cached_property
+    def _is_read(self) -> list[bool]:
         body = body_of(self.closed)
         read = [*body.outvars, *(atom for equation in body.eqns for atom in equation.invars)]
-        return body.invars[position] in variables(read)
+        return list(map(set(variables(read)).__contains__, body.invars))
 
 
 def _dependence(closed: Closed, ranks: Sequence[int]) -> list[int]:

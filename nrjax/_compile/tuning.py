@@ -109,7 +109,7 @@ class Tuning:
         """One replicate's function, in the form that is to be batched."""
         if "stragglers" not in self.techniques:
             return traced
-        return replace(traced, closed=with_stragglers_gathered(traced.closed))
+        return Traced(with_stragglers_gathered(traced.closed), traced.output)
 
     def rewritten(self, closed: Closed) -> Closed:
         """The same function to rounding. It can be compiled, but not differentiated."""

@@ -1,7 +1,7 @@
 """A study's compiled programs, which give any range of any scenario's replicates."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +9,16 @@ import jax
 import numpy as np
 
 from nrjax._chain.fit import Estimator
-from nrjax._compile import Spread, targeting
+from nrjax._chain.user import holds_user_code
+from nrjax._compile import Program, Spread, Traced, fingerprint, recalled, signature, targeting
 from nrjax._data.columns import Column
 from nrjax._data.design import Design
 from nrjax._errors import InputError
 from nrjax._frontdoor.session import computing_in
+from nrjax._progress import progress_bar
 from nrjax._pytree import PyTree
 from nrjax._simulation.fitter import Fitter, trace_estimator
+from nrjax._simulation.frame import Frame
 from nrjax._simulation.packing import unpack
 from nrjax._simulation.plan import Hardware, Plan, round_up
 from nrjax._simulation.replicates import Replicates, Terms
@@ -56,7 +59,7 @@ class Kind:
         fitters, fits, truths = [], [], [np.empty(0, int)]
         for name, method in methods.items():
             with targeting(plan.hardware.platform):
-                fitters.append(trace_estimator(*method, design, source.frame, dtype))
+                fitters.append(_fitter(method, design, source.frame, dtype))
             truths.append(truth_positions(source.truth, name, list(methods), fitters[-1].value))
             fits.append(fit_task(fitters[-1], source.frame, plan, dtype))
             traced(fits[-1])
@@ -81,6 +84,22 @@ class Kind:
         return length - length % call or round_up(length, self.largest_batch * devices)
 
 
+def _fitter(
+    method: tuple[Estimator, Variance], design: Design, frame: Frame, dtype: np.dtype
+) -> Fitter:
+    """From the disk, if an earlier process traced it and it holds no function of the user's."""
+
+    def trace() -> tuple[Traced, dict[str, Any]]:
+        rest = vars(trace_estimator(*method, design, frame, dtype)).copy()
+        return rest.pop("program"), rest
+
+    with computing_in(dtype):
+        data = fingerprint([frame.fingerprint, vars(design)])
+        key = None if holds_user_code(method) else ("fitter", signature(method), data)
+        program, rest = recalled(key, trace)
+    return Fitter(program, **rest)
+
+
 class Engine:
     """Everything that a study runs on this process's devices. Threads may share it."""
 
@@ -97,18 +116,27 @@ class Engine:
         replicates: int,
         batch_size: int | None,
         pool: Executor,
+        progress: bool | None = False,
     ) -> None:
-        compiling: dict[Any, Any] = {}
-
-        def start_compiling(task: Task) -> None:
-            # XLA releases the interpreter, so it compiles while the next estimator is traced.
-            if task.key not in compiling:
-                compiling[task.key] = pool.submit(task.compile)
-
+        compiling: dict[Hashable, Future[Program]] = {}
         kinds = {}
-        for source in dict.fromkeys(sources):
-            plan = Plan.of(hardware, source.frame, replicates, batch_size)
-            kinds[source] = Kind.of(source, methods, design, dtype, plan, start_compiling)
+        total = len(set(sources)) * (1 + len(methods))
+        with progress_bar(progress, total, desc="Compiling", unit=" programs") as advance:
+
+            def start_compiling(task: Task) -> None:
+                # XLA releases the interpreter, so it compiles while the next estimator is traced.
+                if task.key not in compiling:
+                    compiling[task.key] = pool.submit(task.compile)
+                compiling[task.key].add_done_callback(lambda _: advance(1))
+
+            for source in dict.fromkeys(sources):
+                plan = Plan.of(hardware, source.frame, replicates, batch_size)
+                kinds[source] = Kind.of(source, methods, design, dtype, plan, start_compiling)
+            self._programs = {
+                task: compiling[task.key].result()
+                for kind in kinds.values()
+                for task in (kind.draw, *kind.fits)
+            }
         _keep_freed_memory()
         self.kinds = [kinds[source] for source in sources]
         self._dtype, self._devices = dtype, len(hardware.devices)
@@ -118,11 +146,6 @@ class Engine:
             self._inputs = jax.device_put(list(zip(keys, inputs, strict=True)), everywhere)
         with computing_in(dtype):
             self.numbers = jax.device_put(list(map(jax.tree.leaves, methods.values())), everywhere)
-        self._programs = {
-            task: compiling[task.key].result()
-            for kind in kinds.values()
-            for task in (kind.draw, *kind.fits)
-        }
 
     def run(self, scenario: int, start: int, stop: int) -> Iterator[Replicates]:
         """The replicates from `start` up to `stop`, a call at a time."""

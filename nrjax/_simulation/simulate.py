@@ -136,6 +136,7 @@ def simulate(
             replicates=replicates,
             batch_size=batch_size,
             pool=pool,
+            progress=progress if processes.index == 0 else False,
         )
         terms = tuple(kind.terms for kind in engine.kinds)
         outline = Outline(int(seed), dtype.name, tuple(methods), cases, keys, terms)

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,10 +12,11 @@ import jax
 import numpy as np
 import pytest
 from checks import assert_close
+from jax.extend.core import Primitive
 from programs import counted
 
 import nrjax as nr
-from nrjax._compile import Tuning, cache, compiled, disk, tuning
+from nrjax._compile import Traced, Tuning, cache, compiled, disk, recalled, tuning
 
 pytestmark = pytest.mark.oldest
 
@@ -55,7 +57,7 @@ def test_an_estimate_is_found_untraced_with_its_labels_and_messages(forget):
 )
 def test_a_damaged_entry_is_made_again(damage, forget, tmp_path):
     is_traced()
-    (file,) = tmp_path.iterdir()
+    (file,) = tmp_path.glob("?" * 64)
     file.write_bytes(damage(file.read_bytes()))
     for expected in (True, False):
         forget()
@@ -122,6 +124,47 @@ def test_keys_are_told_apart_and_outside_code_has_no_name(forget):
     assert [disk._path(key) for key in (is_traced, lambda: 0, Outside(), hidden, object())] == [
         None
     ] * 5
+
+
+def test_a_fingerprint_lasts_unless_it_covers_outside_code(monkeypatch):
+    outside = Primitive("sin")
+    outside.def_abstract_eval(lambda like: like)
+    functions = [
+        lambda y: jax.random.normal(jax.random.key(y.astype(int))),
+        lambda y: jax.pure_callback(np.sin, y, y),
+        outside.bind,
+    ]
+    # The package's name for the function hides the module.
+    module = sys.modules["nrjax._compile.fingerprint"]
+
+    def as_in_a_new_process(function):
+        monkeypatch.setattr(module, "_SERIALS", {})
+        module._Fingerprinter._lasting[False].clear()
+        return Traced.of(function, Y[1]).fingerprint
+
+    same = [as_in_a_new_process(each) == as_in_a_new_process(each) for each in functions]
+    assert same == [True, False, False]
+
+
+def test_a_recalled_trace_warns_again_and_is_made_only_for_its_equations(forget):
+    settings = []
+
+    def trace():
+        if not settings:
+            warnings.warn("whatever the data", nr.NrjaxWarning, stacklevel=1)
+        settings.append(jax.config.values["jax_numpy_rank_promotion"])
+        return Traced.of(lambda y, unread: 2 * y, Y, Y), "notes"
+
+    def recall():
+        with jax.numpy_rank_promotion("warn"), pytest.warns(nr.NrjaxWarning, match="whatever"):
+            return recalled("key", trace)
+
+    (first, _), (again, notes) = recall(), recall()
+    assert again.portable_fingerprint(1) == first.portable_fingerprint(1)
+    assert (again.widest, again.reads(0), again.reads(1), notes) == (9, True, False, "notes")
+    assert settings == ["warn"]
+    assert_close(again(Y, Y), 2 * Y)
+    assert settings == ["warn", "warn"]
 
 
 def test_a_users_function_is_not_kept(forget, tmp_path):

@@ -289,7 +289,8 @@ def test_progress_shows_only_when_asked_for(study, capsys):
     simulate()
     assert capsys.readouterr() == ("", "")
     simulate(progress=True)
-    assert "replicates" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert shown.index("Compiling") < shown.index("replicates")
 
 
 def uses_numpy(key, scale):

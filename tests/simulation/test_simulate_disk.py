@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import small_study
 from programs import counted
 
 import nrjax as nr
@@ -100,6 +101,21 @@ def test_each_damaged_entry_is_made_again(later, tmp_path):
             frame, traced = later(draw, MEAN)
             assert frame.equals(first) and traced != NOTHING
         assert later(draw, MEAN)[1] == NOTHING
+
+
+@pytest.mark.thorough
+@pytest.mark.optimized
+def test_a_stored_program_has_the_same_tuning_and_the_same_last_bit(later, monkeypatch):
+    def run():
+        estimators = {"ratio": small_study.ESTIMATORS["ratio"]}
+        frame, _ = later(small_study.draw, estimators, scenarios=small_study.SCENARIOS)
+        kept = (value for value, _ in cache._entries.values())
+        return frame, {code.techniques for code in kept if hasattr(code, "techniques")}
+
+    stored, tuning = run()
+    monkeypatch.setattr(disk, "_directory", None)
+    plain, expected = run()
+    assert stored.equals(plain) and tuning == expected
 
 
 PROCESS = """

@@ -1,13 +1,17 @@
-"""One small study for the tests of `simulate`, so that they share its compiled programs.
+"""Small studies for the tests of `simulate`, so that they share their compiled programs.
 
-The stored fixtures in tests/stored are of this study. Do not change what it draws or estimates.
+The fixtures in tests/stored are of these studies. Do not change what they draw or estimate.
 """
+
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import nrjax as nr
 
+STORED = Path(__file__).parent / "stored"
 ROWS = 40
 DESIGN = nr.Design(weights="w")
 SCENARIOS = [{"rate": 0.7, "label": "most"}, {"rate": 0.06, "label": "few"}]
@@ -33,3 +37,27 @@ def mergeable(summary):
 def simulate(draw=draw, estimators=ESTIMATORS, design=DESIGN, **options):
     options = {"scenarios": SCENARIOS, "replicates": 301, **options}
     return nr.simulate(draw, estimators, design, **options)
+
+
+def simulate_bootstrap(**options):
+    def draw(key):
+        return {"y": jax.random.normal(key, (6,))}, 0.0
+
+    return nr.simulate(draw, {"mean": nr.mean("y")}, variance=nr.bootstrap(5), **options)
+
+
+# Estimands whose intervals are not symmetric.
+LOPSIDED = {"median": nr.quantile("y", 0.5, where="few"), "shares": nr.shares("level")}
+TRUTHS = {"median": np.log(2), "shares": np.array([0.9, 0.1])}
+CLUSTERED = nr.Design(weights="w", clusters="psu")
+
+
+def simulate_lopsided(replicates=40, estimators=LOPSIDED, **options):
+    def draw(key):
+        """Clusters of four, with a rare level and a domain that may meet one cluster or none."""
+        y, u, w = jax.random.uniform(key, (3, 24))
+        level = nr.Factor(1 * (y > 0.9), ("common", "rare"))
+        columns = {"y": -jnp.log(1 - y), "level": level, "few": u < 0.12, "w": 1 + w}
+        return {**columns, "psu": np.arange(24) // 4}, TRUTHS
+
+    return nr.simulate(draw, estimators, CLUSTERED, replicates=replicates, **options)

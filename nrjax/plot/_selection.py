@@ -33,3 +33,18 @@ def selected(
     if not kept.any():
         raise InputError(f"No row of {subject} has all of {dict(only)!r}. Drop one.")
     return kept, wanted
+
+
+def label_columns(summary: "pd.DataFrame") -> list[str]:
+    """The columns that tell the rows of a study's summary apart."""
+    return list(summary.columns[: summary.columns.get_loc("replicates")])
+
+
+def selected_summary(summary: "pd.DataFrame", only: Mapping[str, Any] | None) -> "pd.DataFrame":
+    """Its rows that have all of `only`, in the order of any list of estimators."""
+    if only is None:
+        return summary
+    kept, wanted = selected(summary, label_columns(summary), only, "the study's summary")
+    order = {name: i for i, name in enumerate(wanted.get("estimator", ()))}
+    place = summary["estimator"].map(order).to_numpy() if order else np.zeros(len(summary))
+    return summary[kept].iloc[np.lexsort((place[kept], summary["scenario"][kept]))]

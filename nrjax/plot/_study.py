@@ -9,7 +9,7 @@ from nrjax._errors import InputError, listing, require_choice
 from nrjax._simulation.measures import MEASURES
 from nrjax._simulation.study import Study
 from nrjax.plot import _canvas
-from nrjax.plot._selection import selected
+from nrjax.plot._selection import label_columns, selected_summary
 from nrjax.plot._tiers import draw_tiers, tiers_of
 from nrjax.solvers import Status
 
@@ -26,11 +26,21 @@ _TITLES = {
     "rmse": "Root mean squared error",
     "mean_se": "Mean estimated standard error",
     "variance_relative_bias": "Relative bias of the variance",
-    "coverage": "Coverage",
+    "coverage": "Coverage of the {level:g}% interval",
+    "interval_width": "Mean width of the {level:g}% interval",
+    "rejection_rate": "Rejections of {null:g} at the {size:g}% level",
+    "median_bias": "Median bias",
+    "robust_spread": "Robust standard error",
 }
-_BIASES = ("bias", "relative_bias", "variance_relative_bias")
-_FRACTIONS = ("relative_bias", "variance_relative_bias", "coverage")
-_FROM_STANDARD_ERRORS = ("mean_se", "variance_relative_bias", "coverage")
+_BIASES = ("bias", "relative_bias", "variance_relative_bias", "median_bias")
+_FRACTIONS = ("relative_bias", "variance_relative_bias", "coverage", "rejection_rate")
+_FROM_STANDARD_ERRORS = (
+    "mean_se",
+    "variance_relative_bias",
+    "coverage",
+    "interval_width",
+    "rejection_rate",
+)
 
 
 def bias(
@@ -71,37 +81,30 @@ def coverage(
     `level` and `interval` are as in `Study.summary`, and the rest as in `bias`.
     """
     _canvas.require_type(study, Study, "coverage", "nr.simulate")
-    ax = _draw(study, _selected(study.summary(level, interval=interval), only), "coverage", ax)
-    ax.axhline(level, **_canvas.REFERENCE)
-    ax.set_ylabel(f"Coverage of the {100 * level:g}% interval", **_canvas.LITERAL)
-    return ax
+    return measure(study, "coverage", level=level, interval=interval, only=only, ax=ax)
 
 
 def measure(
-    study: Study, name: str, *, only: Mapping[str, Any] | None = None, ax: "Axes | None" = None
+    study: Study,
+    name: str,
+    *,
+    level: float = 0.95,
+    interval: str = "t",
+    null: float = 0,
+    only: Mapping[str, Any] | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """Like `bias`, for any measure of `study.summary()`, such as "rmse"."""
+    """Like `bias`, for any measure of `study.summary(level, interval=, null=)`, such as "rmse"."""
     _canvas.require_type(study, Study, "measure", "nr.simulate")
     require_choice("name", name, MEASURES)
-    if name == "coverage":
-        return coverage(study, only=only, ax=ax)
-    ax = _draw(study, _selected(study.summary(), only), name, ax)
-    if name in _BIASES:
-        ax.axhline(0, **_canvas.REFERENCE)
+    summary = study.summary(level, interval=interval, null=null)
+    ax = _draw(study, selected_summary(summary, only), name, ax)
+    references = dict.fromkeys(_BIASES, 0.0) | {"coverage": level, "rejection_rate": 1 - level}
+    if name in references:
+        ax.axhline(references[name], **_canvas.REFERENCE)
+    title = _TITLES[name].format(level=100 * level, size=100 * (1 - level), null=null)
+    ax.set_ylabel(title, **_canvas.LITERAL)
     return ax
-
-
-def _label_columns(summary: "pd.DataFrame") -> list[str]:
-    return list(summary.columns[: summary.columns.get_loc("replicates")])
-
-
-def _selected(summary: "pd.DataFrame", only: Mapping[str, Any] | None) -> "pd.DataFrame":
-    if only is None:
-        return summary
-    kept, wanted = selected(summary, _label_columns(summary), only, "the study's summary")
-    order = {name: i for i, name in enumerate(wanted.get("estimator", ()))}
-    place = summary["estimator"].map(order).to_numpy() if order else np.zeros(len(summary))
-    return summary[kept].iloc[np.lexsort((place[kept], summary["scenario"][kept]))]
 
 
 def _draw(study: Study, summary: "pd.DataFrame", name: str, ax: "Axes | None") -> "Axes":
@@ -109,10 +112,10 @@ def _draw(study: Study, summary: "pd.DataFrame", name: str, ax: "Axes | None") -
         raise InputError(
             f"The study has no {name} to plot for {listing(summary['estimator'].unique())}. Look "
             "in study.summary() for failed fits. Bias and coverage need a truth from draw, and "
-            "relative bias one that is not zero."
+            "relative bias one that is not zero. summaries_only keeps no median or robust spread."
         )
     # A cell is one position on the x axis: a scenario's term or, if that is all, an estimator.
-    labels = [column for column in _label_columns(summary) if column != "estimator"]
+    labels = [column for column in label_columns(summary) if column != "estimator"]
     identity: list[str] = [column for column in ("scenario", "term") if column in labels]
     single = len(summary.drop_duplicates(identity)) == 1
     if single:
@@ -152,7 +155,6 @@ def _draw(study: Study, summary: "pd.DataFrame", name: str, ax: "Axes | None") -
     if absent.any():
         entries.append((_canvas.key("x"), "no figure"))
 
-    ax.set_ylabel(_TITLES[name])
     if name in _FRACTIONS:
         _canvas.as_percent(ax.yaxis)
     _canvas.legend(ax, entries)

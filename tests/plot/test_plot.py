@@ -17,9 +17,11 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nrjax as nr
+from nrjax._simulation.measures import MEASURES
 
 # Mathtext cannot parse this, and a legend would drop it.
 AWKWARD = r"_cost $\oops{ to $5"
+ONE_CELL = {"label": "most", "estimator": AWKWARD}
 
 
 @pytest.fixture(autouse=True)
@@ -116,13 +118,66 @@ def test_coverage_follows_its_level_and_interval(study):
     assert "50%" in ax.get_ylabel()
 
 
-@pytest.mark.parametrize(
-    ("name", "reference"), [("rmse", []), ("variance_relative_bias", [0]), ("coverage", [0.95])]
-)
-def test_any_measure_can_be_drawn(study, name, reference):
-    ax = nr.plot.measure(study, name)
-    assert_allclose(error_bars(ax, "ratio")[1], study.summary()[name].iloc[[0, 2]])
-    assert references(ax) == reference
+@pytest.mark.parametrize("name", MEASURES)
+def test_any_measure_can_be_drawn(study, name):
+    ax = nr.plot.measure(study, name, level=0.75, null=5, only={"scenario": 0})
+    assert_allclose(error_bars(ax, "ratio")[1], study.summary(0.75, null=5)[name].iloc[0])
+    levels = {"coverage": [0.75], "rejection_rate": [0.25]}
+    assert references(ax) == levels.get(name, [0] * name.endswith("bias"))
+    assert name != "rejection_rate" or ax.get_ylabel() == "Rejections of 5 at the 25% level"
+
+
+def zipped(ax, label):
+    """The lower limits, the upper limits and the heights of a zip plot's intervals."""
+    (series,) = (c for c in ax.collections if c.get_label() == label)
+    ends = np.reshape(series.get_segments(), (-1, 2, 2))
+    return *ends[:, :, 0].T, ends[:, 0, 1]
+
+
+def test_a_zip_plot_ranks_the_intervals_by_their_t_statistics(study):
+    ax = nr.plot.zipper(study, level=0.8, interval="normal", only=ONE_CELL)
+    fits = study.to_frame().query("scenario == 0 and estimator == @AWKWARD")
+    error, se = (fits["value"] - 6).to_numpy(), fits["se"].to_numpy()
+    order, z = np.argsort(abs(error) / se), 1.2815515655
+    hits, misses = zipped(ax, "covers"), zipped(ax, "misses")
+    lower, upper, height = np.hstack([hits, misses])
+    assert_allclose([lower, upper], [(error - z * se)[order], (error + z * se)[order]])
+    assert_allclose(height, (np.arange(40) + 0.5) / 40)
+    assert 0 < len(misses[0]) == np.sum(abs(error) > z * se)
+    assert 0.8 in references(ax)
+    assert legend(ax)[0] == f"covers: {len(hits[0]) / 40:.1%}"
+
+
+def test_a_zip_plot_of_many_lopsided_intervals_changes_colour_at_the_coverage():
+    def draw(key):
+        return {"y": nr.Factor(1 * (jax.random.uniform(key, (20,)) < 0.1), "ab")}, [0.9, 0.1]
+
+    study = nr.simulate(draw, {"shares": nr.shares("y")}, replicates=5000)
+    _, row = study.summary(0.5).to_dict("records")
+    ax = nr.plot.zipper(study, level=0.5, only={"term": row["term"]})
+    (lower, upper, hits), (lowest, _, misses) = zipped(ax, "covers"), zipped(ax, "misses")
+    assert len(hits) + len(misses) == 1000
+    assert hits.max() < row["coverage"] < misses.min() < hits.max() + 0.002
+    assert lowest.min() == pytest.approx(-0.1), "a share is never below zero"
+    assert lower.max() <= 0 <= upper.min()
+
+
+def test_a_zip_plot_counts_what_it_leaves_out_and_draws_intervals_without_limits(study):
+    ax = nr.plot.zipper(study, only={"scenario": 1, "estimator": "ratio"})
+    counted = study.summary()["standard_errors"].iloc[2]
+    assert legend(ax)[-1] == f"{40 - counted} without an interval"
+    points = study.to_frame().query("scenario == 1 and estimator == 'ratio' and se < 1e-9")
+    assert len(np.vstack(marked(ax, "."))) >= len(points) > 0
+
+    def draw(key):
+        y, u = jax.random.normal(key, (2, 40))
+        return {"y": y, "rare": u > 1.5}, 0.0
+
+    study = nr.simulate(draw, {"mean": nr.mean("y", where="rare")}, replicates=40)
+    ax = nr.plot.zipper(study)
+    lower, upper, _ = zipped(ax, "covers")
+    across = (lower == ax.get_xlim()[0]) & (upper == ax.get_xlim()[1])
+    assert across.sum() == np.isinf(study.to_frame()["upper"]).sum() > 0
 
 
 def test_failures_are_marked(study):
@@ -421,6 +476,7 @@ def test_a_profile_rises_from_the_wins_to_the_success_rate(comparison):
 SOURCES = {
     "bias": "study",
     "coverage": "study",
+    "zipper": "study",
     "balance": "weighted",
     "sensitivity": "curve",
     "traces": "comparison",
@@ -431,7 +487,8 @@ SOURCES = {
 @pytest.mark.parametrize(("plot", "source"), SOURCES.items())
 def test_labels_show_as_they_are_on_the_axes_given(request, plot, source):
     ax, settings = Figure().subplots(), dict(matplotlib.rcParams)
-    assert getattr(nr.plot, plot)(request.getfixturevalue(source), ax=ax) is ax
+    options = {"only": ONE_CELL} if plot == "zipper" else {}
+    assert getattr(nr.plot, plot)(request.getfixturevalue(source), ax=ax, **options) is ax
     assert AWKWARD in written(ax)
     assert not pyplot.get_fignums()
     assert dict(matplotlib.rcParams) == settings
@@ -451,6 +508,8 @@ def test_requests_that_cannot_be_drawn_name_a_remedy(study, weighted, curve):
         "impute_ml": lambda: nr.plot.normal_qq(weighted),
         "trace=True": lambda: nr.plot.traces(plain),
         "'rmse'": lambda: nr.plot.measure(study, "mse"),
+        "'scenario': 0, 'estimator': 'ratio'": lambda: nr.plot.zipper(study),
+        "no interval": lambda: nr.plot.zipper(study, only={"rate": 0.0, "estimator": "ratio"}),
         "plain, y": lambda: nr.plot.sensitivity(curve, term="y"),
         "one matplotlib Axes": lambda: nr.plot.bias(study, ax=Figure().subplots(2)),
     }.items():

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from small_study import ESTIMATORS, SCENARIOS, draw, simulate
+from small_study import ESTIMATORS, SCENARIOS, STORED, draw, simulate, simulate_bootstrap
 
 import nrjax as nr
 from nrjax._simulation import identity
@@ -22,7 +22,7 @@ from nrjax._simulation.engine import Engine
 
 pytestmark = pytest.mark.oldest
 
-STORED = Path(__file__).parents[1] / "stored" / "version-1"
+VERSION_1, VERSION_2 = STORED / "version-1", STORED / "version-2"
 MANIFEST = "nrjax-checkpoint.npz"
 
 
@@ -180,7 +180,7 @@ def finished(tmp_path_factory):
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     """The same study, begun by an earlier release."""
-    return shutil.copytree(STORED / "checkpoint", tmp_path_factory.mktemp("released") / "study")
+    return shutil.copytree(VERSION_1 / "checkpoint", tmp_path_factory.mktemp("released") / "study")
 
 
 @pytest.mark.thorough
@@ -309,7 +309,7 @@ def test_loading_refuses_pickles_damage_and_newer_formats(tmp_path):
     trap = Trap(tmp_path / "sprung")
     (tmp_path / "pickle").write_bytes(pickle.dumps(trap))
     np.savez(tmp_path / "objects.npz", header=np.array([trap]))
-    (tmp_path / "short").write_bytes((STORED / "study.npz").read_bytes()[:-40])
+    (tmp_path / "short").write_bytes((VERSION_1 / "study.npz").read_bytes()[:-40])
     for name in ("pickle", "objects.npz", "short"):
         with pytest.raises(nr.InputError, match="damaged, or is not a study"):
             nr.Study.load(tmp_path / name)
@@ -324,25 +324,56 @@ def test_loading_refuses_pickles_damage_and_newer_formats(tmp_path):
 # The files in tests/stored stand for what users hold. Never write them again: add a new folder.
 
 
-@pytest.mark.parametrize("name", ["study.npz", "checkpoint", "summaries.npz"])
-def test_version_1_opens(name):
-    study = nr.Study.load(STORED / name)
-    assert (study.seed, study.estimators) == (0, ("ratio", "mean"))
-    assert study.scenarios == tuple(SCENARIOS)
-    tables = {"summary": study.summary(), "compare": study.compare("mean")}
-    tables |= {} if name == "summaries.npz" else {"replicates": study.to_frame()}
+def assert_as_written(tables, folder):
     for table, found in tables.items():
-        expected = pd.read_csv(STORED / f"{table}.csv")
+        expected = pd.read_csv(folder / f"{table}.csv")
         found = pd.read_csv(io.StringIO(found[expected.columns].to_csv(index=False)))
         pd.testing.assert_frame_equal(found, expected, rtol=1e-10, atol=0)
 
 
+@pytest.mark.parametrize("name", ["study.npz", "checkpoint", "summaries.npz"])
+def test_version_1_opens(name):
+    study = nr.Study.load(VERSION_1 / name)
+    assert (study.seed, study.estimators) == (0, ("ratio", "mean"))
+    assert study.scenarios == tuple(SCENARIOS)
+    tables = {"summary": study.summary(), "compare": study.compare("mean")}
+    tables |= {} if name == "summaries.npz" else {"replicates": study.to_frame()}
+    assert_as_written(tables, VERSION_1)
+    assert tables["summary"]["warned"].isna().all(), "not recorded, which is not the same as none"
+    assert tables["summary"]["interval_width"].isna().all() == (name == "summaries.npz")
+
+
+@pytest.mark.parametrize("name", ["study.npz", "checkpoint", "summaries.npz"])
+def test_version_2_opens(name):
+    study = nr.Study.load(VERSION_2 / name)
+    assert (study.seed, study.estimators) == (0, ("median", "shares"))
+    tables = {"summary": study.summary(0.8), "warnings": study.warnings()}
+    tables |= {} if name == "summaries.npz" else {"replicates": study.to_frame(0.8)}
+    assert_as_written(tables, VERSION_2)
+    assert_as_written(
+        {"compare": nr.Study.load(VERSION_2 / "pairs.npz").compare("mean")}, VERSION_2
+    )
+
+
+def test_a_bootstrap_resumes_unless_its_samples_shared_their_draws(tmp_path):
+    old, new = (shutil.copytree(v / "bootstrap", tmp_path / v.name) for v in (VERSION_1, VERSION_2))
+    before = contents(old)
+    with pytest.raises(
+        nr.InputError, match=r"standard errors\. An earlier .* same bootstrap draws"
+    ):
+        simulate_bootstrap(checkpoint=old)
+    assert contents(old) == before
+    assert nr.Study.load(old).summary()["standard_errors"].item() == 12
+    resumed, whole = simulate_bootstrap(checkpoint=new), simulate_bootstrap()
+    pd.testing.assert_frame_equal(resumed.to_frame(), whole.to_frame(), rtol=1e-9)
+
+
 def test_a_version_1_checkpoint_resumes(tmp_path, expected, computed):
-    folder = shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
+    folder = shutil.copytree(VERSION_1 / "checkpoint", tmp_path / "checkpoint")
     found = simulate(checkpoint=folder).to_frame()
     pd.testing.assert_frame_equal(found, expected, rtol=1e-9, atol=1e-9)
     # Its degrees of freedom counted nonrespondents. They are corrected once, and nothing else is.
-    stored, migrated = (nr.Study.load(f).to_frame() for f in (STORED / "checkpoint", folder))
+    stored, migrated = (nr.Study.load(f).to_frame() for f in (VERSION_1 / "checkpoint", folder))
     pd.testing.assert_frame_equal(migrated, found)
     kept = migrated[migrated["replicate"] < 20].reset_index(drop=True)
     same = stored.columns.drop(["df", "lower", "upper", "warned"])

@@ -198,8 +198,8 @@ def _cause(stored: Identity, now: Identity, position: int) -> str:
     """Why results may differ though the user has changed nothing."""
     if "random" not in stored and now["random"][position]:
         return (
-            ". An earlier release gave all samples the same bootstrap draws, random groups and "
-            "imputation draws, which made Monte Carlo errors too small. Each now has its own"
+            ". An earlier release gave all samples the same bootstrap draws and random groups, "
+            "which made Monte Carlo errors too small. Each now has its own"
         )
     if stored["software"] != now["software"]:
         return ". If you have not changed it, nrjax has corrected them since the checkpoint began"

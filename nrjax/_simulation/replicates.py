@@ -1,7 +1,7 @@
 """What a study is about, and its results replicate by replicate, on the host."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,9 +48,10 @@ def each_column(terms: Terms) -> Iterator[tuple[int, int, str]]:
         yield from ((column, estimator, term) for column, term in zip(columns, own, strict=True))
 
 
-def require_room(replicates: int, columns: int) -> None:
-    """Refuse to hold more results than the memory limit allows."""
-    each = 4 * columns + 1  # value, se, df and truth, beside the index
+def require_room(replicates: int, columns: int, extras: Collection[str | None] = ()) -> None:
+    """Refuse to hold more results than the memory limit allows. `extras` are as in `Packing`."""
+    for_intervals = ("base" in extras) + 2 * len(KEPT_LEVELS) * ("limits" in extras)
+    each = (4 + for_intervals) * columns + 1  # value, se, df and truth, beside the index
     remedy = "Pass summaries_only=True, take fewer replicates"
     require_memory((replicates, each), "The results of all replicates", remedy)
 

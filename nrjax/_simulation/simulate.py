@@ -74,14 +74,16 @@ def simulate(
             serves them all, unless `draw` needs them as constants.
         variance: `nr.taylor()` by default, a replication method, or a dict by estimator name.
         checkpoint: A folder in which finished replicates are kept. The same call resumes from
-            it, and one with more replicates extends it. Another study's folder is refused.
+            it, and one with more replicates extends it. Another study's folder is refused, and
+            left as it is. Fewer replicates give its first ones.
         target_mcse: Run each scenario until the Monte Carlo error of every bias is at most this.
             A dict names other measures, as in `{"coverage": 0.002}`.
         summaries_only: Whether to keep only running sums, so that memory stays flat.
         dtype: The estimators' precision: float64, the default whatever JAX's own setting is, or
             float32. Draws are made in float64 and then rounded.
         devices: By default all that JAX sees, which after `jax.distributed.initialize` are those
-            of every process. Each process then makes the same call, and gets the whole study.
+            of every process. Each process then makes the same call, and gets the whole study. With
+            `jax.local_devices()`, each runs a study of its own.
         workers: Host threads that feed the devices; on a CPU, by default one for each core.
         batch_size: Replicates under one `vmap`. The default suits the backend, its free memory
             and the size of a replicate.
@@ -190,11 +192,12 @@ def _threads(workers: int) -> Iterator[ThreadPoolExecutor]:
 
 def _run(schedule: Schedule, wanted: list[int], target: Target | None) -> list[Results]:
     numbers = [sum(map(len, terms)) for terms in schedule.outline.terms]
+    extras = {fitter.packing.extras for kind in schedule.engine.kinds for fitter in kind.fitters}
     results = schedule.nothing()
     shortfalls: list[list[float]] = [[] for _ in results]
     while running := [i for i, own in enumerate(results) if len(own) < wanted[i]]:
         if not schedule.summaries_only:
-            require_room(sum(wanted), max(numbers))
+            require_room(sum(wanted), max(numbers), extras)
         results = schedule.extend(results, wanted)
         for scenario in running if target else ():
             assert target is not None

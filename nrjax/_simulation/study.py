@@ -59,7 +59,8 @@ class Study:
     """Every estimator in every scenario, as `nr.simulate` and `Study.load` return it.
 
     Tables begin with the scenario's position and its scalar entries, and then the estimator. If
-    any estimator gives several numbers, a `term` column tells them apart.
+    any estimator gives several numbers, a `term` column tells them apart. An entry whose name is
+    already a column's, such as `bias`, appears as `scenario_bias`.
     """
 
     def __init__(
@@ -207,6 +208,8 @@ class Study:
         self, replicate: int, scenario: int = 0, *, draw: Callable[..., Any] | None = None
     ) -> tuple[dict[str, Any], Any]:
         """The columns and the truth of one replicate, in NumPy. `nr.estimate` takes the columns.
+
+        A method with a `seed` draws other numbers there than it did in the study.
 
         Args:
             replicate: Its index, as in `to_frame`.

@@ -63,7 +63,9 @@ def balance(
 ) -> "Axes":
     """How far each covariate is from its target, before and after each step that reweights.
 
-    The gap is a share of the target. Where that is zero, it is a share of the larger gap.
+    The gap is a share of the target, not a standardized difference, so it is large for a target
+    near zero. Where the target is zero, it is a share of the larger gap. "After" is just after
+    that step, and a later step can undo it.
 
     Args:
         result: From `estimate`.

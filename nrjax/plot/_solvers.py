@@ -26,7 +26,8 @@ def traces(
 ) -> "Axes":
     """The largest scaled residual at each step of every solver that ran with `trace=True`.
 
-    A line ends in a cross if its solve failed. A residual below the precision is drawn at it.
+    A line ends in a cross if its solve failed. A residual below the precision is drawn at it. A
+    solver's fallback is not traced.
 
     Args:
         source: From `estimate`, `solvers.solve` or `problems.compare`, or a dict of the first two.

@@ -54,6 +54,10 @@ def bias(
 
     A hollow point leaves out some fits that failed. A cross marks a figure that is missing.
 
+    Scenarios run along the x axis, over a table of the entries that tell them apart. With one
+    scenario, the estimators do. About 100 scenarios are labelled. Where an entry's values cannot
+    fit, the axis names the entry instead.
+
     Args:
         study: From `simulate`.
         relative: Whether to show the bias as a share of the truth.

@@ -163,10 +163,10 @@ def test_a_zip_plot_of_many_lopsided_intervals_changes_colour_at_the_coverage():
 
 
 def test_a_zip_plot_counts_what_it_leaves_out_and_draws_intervals_without_limits(study):
-    ax = nr.plot.zipper(study, only={"scenario": 1, "estimator": "ratio"})
-    counted = study.summary()["standard_errors"].iloc[2]
+    ax = nr.plot.zipper(study, only={"scenario": 1, "estimator": AWKWARD})
+    counted = study.summary()["standard_errors"].iloc[3]
     assert legend(ax)[-1] == f"{40 - counted} without an interval"
-    points = study.to_frame().query("scenario == 1 and estimator == 'ratio' and se < 1e-9")
+    points = study.to_frame().query("scenario == 1 and estimator == @AWKWARD and se < 1e-9")
     assert len(np.vstack(marked(ax, "."))) >= len(points) > 0
 
     def draw(key):

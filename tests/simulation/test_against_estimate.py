@@ -117,6 +117,13 @@ def test_those_intervals_outlast_saving_and_summarising(lopsided, tmp_path):
 
 
 @pytest.mark.thorough
+def test_those_intervals_count_toward_the_memory_limit(lopsided):
+    """Without them, the results would take 2.1 GB."""
+    with pytest.raises(nr.InputError, match=r"7\.4 GB.*summaries_only"):
+        simulate_lopsided(20_000_000)
+
+
+@pytest.mark.thorough
 def test_a_version_1_checkpoint_gains_woodruffs_intervals(lopsided, tmp_path):
     folder = shutil.copytree(STORED / "version-1" / "median", tmp_path / "checkpoint")
     before = nr.Study.load(folder).to_frame().dropna(subset="se").query("df >= 1")

@@ -228,7 +228,9 @@ def test_a_level_with_one_outcome_is_fitted_exactly(frame):
     means = additive_means(data[data.z != "a"]).assign(a=0.0)
     result = estimate(ml({"z": SHARES}, "additive"), data, WEIGHTED)
     assert_close(result.value, (raked_cells(data, SHARES) * means).sum().sum(), 1e-8)
-    assert estimate(ml({"z": SHARES}, "additive"), data.assign(y=data.y * 0), WEIGHTED).value == 0
+    with pytest.warns(nr.NrjaxWarning, match="no events"):
+        result = estimate(ml({"z": SHARES}, "additive"), data.assign(y=data.y * 0), WEIGHTED)
+    assert result.value == 0
 
 
 def test_an_outcome_that_x_and_z_separate_together_is_fitted_exactly(frame):

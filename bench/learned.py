@@ -1,6 +1,6 @@
 """The coverage of AIPW with cross-fitted networks, where linear and logistic models are wrong.
 
-    python -m bench.learned [--replicates 1000] [--seed 2018]
+    python -m bench.learned [--replicates 1000] [--seed 2018] [--checkpoint FOLDER]
 
 A sample has 250 PSUs of 4 rows. The outcome and the log odds of response are both curved in x.
 """
@@ -28,7 +28,7 @@ def draw(key):
     noise = 0.5 * jax.random.normal(keys[2], (PSUS,))[psu] + jax.random.normal(keys[3], (rows,))
     y = x**2 + jnp.sin(v) + noise
     responded = jax.random.bernoulli(keys[4], jax.nn.sigmoid(1.2 - 0.4 * x**2 + 0.3 * v))
-    columns = {"psu": psu, "x": x, "v": v, "responded": responded}
+    columns = {"psu": psu, "x": x, "v": v, "sin_v": jnp.sin(v), "responded": responded}
     return columns | {"y": jnp.where(responded, y, jnp.nan)}, 4 / 3
 
 
@@ -70,7 +70,7 @@ def estimators():
         "Linear and logistic": nr.chain(nr.doubly_robust("y", "x + v"), nr.mean("y")),
         "Cross-fitted networks": networks,
         "The true terms": nr.chain(
-            nr.doubly_robust("y", "I(x**2) + sin(v)", "I(x**2) + v"), nr.mean("y")
+            nr.doubly_robust("y", "I(x**2) + sin_v", "I(x**2) + v"), nr.mean("y")
         ),
     }
 
@@ -79,6 +79,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=2018)
+    parser.add_argument("--checkpoint")
     options = parser.parse_args()
     study = nr.simulate(draw, estimators(), DESIGN, **vars(options))
     print(study.summary().set_index("estimator").T.to_string())

@@ -42,7 +42,7 @@ def test_the_number_of_populations_is_checked():
 
 
 @pytest.mark.slow
-@pytest.mark.oldest
+@pytest.mark.published
 def test_99_percent_of_the_published_cells_are_within_tolerance():
     within = calibration.run(2000, populations=16).table["within"].dropna()
     assert len(within) == 891

@@ -82,7 +82,7 @@ def test_the_report_sets_each_figure_beside_the_papers(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.oldest
+@pytest.mark.published
 def test_both_tables_are_reproduced():
     report = cluster.run(5000)
     print(report)

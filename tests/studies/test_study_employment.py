@@ -42,7 +42,7 @@ def test_report_sets_every_figure_of_table_1_beside_a_synthetic_one(monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.oldest
+@pytest.mark.published
 def test_trend_figures_follow_the_synthetic_pattern():
     report = employment.run()
     print(report.text)

@@ -42,7 +42,7 @@ def test_the_published_variant_multiplies_by_the_response_rate():
 
 
 @pytest.mark.slow
-@pytest.mark.oldest
+@pytest.mark.published
 def test_table_3_follows_from_the_recovered_design():
     report = study.run(as_published=True)
     print(report)

@@ -1,23 +1,20 @@
 """The problems that the steps solve, built from arrays by the steps' own code."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
-from nrjax._data.design import Design
 from nrjax._data.factor import Factor
-from nrjax._data.sample import Sample
-from nrjax._data.shapes import require_filled, require_shape
+from nrjax._data.shapes import require_shape
 from nrjax._steps.calibration.step import calibrate
 from nrjax._steps.cluster.calibrated import calibrated_problem
 from nrjax._steps.cluster.profile import Profile
 from nrjax._steps.nonignorable.likelihood import impute_ml, likelihood_problem
 from nrjax._steps.nonignorable.robust import impute_robust, robust_problem
 from nrjax._steps.nonignorable.selection_model import SelectionData, read
+from nrjax.problems._arrays import columns_of, sample_of, unless_invalid
 from nrjax.solvers import Problem
 
 
@@ -65,11 +62,11 @@ def cluster(
         clusters: Labels, or an `nr.Factor` if they are traced.
         weights: The design weights.
     """
-    columns = _columns(x)
-    sample = _sample({**columns, "responded": responded, "clusters": clusters}, weights)
+    columns = columns_of(x)
+    sample = sample_of({**columns, "responded": responded, "clusters": clusters}, weights)
     sample, indicator = sample.indicator("responded")
     matrix = jnp.stack([sample.numbers(name) for name in columns], axis=1)
-    matrix = _unless_invalid(sample, matrix)
+    matrix = unless_invalid(sample, matrix)
     return calibrated_problem(
         Profile.of_rows(sample.factor("clusters"), matrix, sample.weights, indicator)
     )
@@ -96,7 +93,7 @@ def calibration(
         weights: The weights before calibration.
         size, distance, bounds: As in `calibrate`. A size adds the intercept.
     """
-    columns, totals = _columns(x), jnp.atleast_1d(jnp.asarray(totals))
+    columns, totals = columns_of(x), jnp.atleast_1d(jnp.asarray(totals))
     require_shape(
         totals,
         (len(columns),),
@@ -105,26 +102,11 @@ def calibration(
     )
     controls = dict(zip(columns, totals, strict=True))
     step: Any = calibrate(controls, size, distance=distance, bounds=bounds)
-    sample = _sample(columns, weights).require_complete(columns, "calibration")
+    sample = sample_of(columns, weights).require_complete(columns, "calibration")
     problem = step.problem(sample)
-    return problem.starting_from(_unless_invalid(sample, problem.init))
+    return problem.starting_from(unless_invalid(sample, problem.init))
 
 
 def _selection_data(step: Any, y: ArrayLike, x: ArrayLike, weights: ArrayLike) -> SelectionData:
-    sample, data = read(step.spec, _sample({"y": y, "x": x}, weights))
-    return replace(data, shares=_unless_invalid(sample, data.shares))
-
-
-def _sample(columns: Mapping[str, Any], weights: ArrayLike) -> Sample:
-    return Sample.from_columns({**columns, "weights": weights}, Design(weights="weights"))
-
-
-def _columns(x: Any) -> dict[str, Array]:
-    x = jnp.asarray(x)
-    require_filled(x, {1, 2}, "x must be rows by covariates, but has shape {shape}.")
-    return {f"x{j}": column for j, column in enumerate(x.reshape(len(x), -1).T)}
-
-
-def _unless_invalid(sample: Sample, values: Array) -> Array:
-    """Data that the step would refuse give NaN, so that no solver succeeds on them."""
-    return jnp.where(sample.status == 0, values, jnp.nan)
+    sample, data = read(step.spec, sample_of({"y": y, "x": x}, weights))
+    return replace(data, shares=unless_invalid(sample, data.shares))

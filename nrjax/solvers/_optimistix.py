@@ -84,7 +84,7 @@ def from_optimistix(
 
     A minimiser gets the loss, or half the squared residual. The others get the equations. A
     failure is a status of its own replicate, and raises nothing. Each step counts as one
-    evaluation. This needs the extra `nrjax[optimistix]`.
+    evaluation, though the loop makes another. This needs the extra `nrjax[optimistix]`.
 
     Args:
         solver: Such as `optimistix.BFGS(rtol=1e-10, atol=1e-10)`. Its tolerances stop it only

@@ -24,10 +24,13 @@ class Solver(abc.ABC):
     Attributes:
         max_steps: The cap on calls of `step`.
         tolerance: Stop when the relative Newton step is this small or, without the Jacobian, the
-            largest scaled residual. None takes it from the dtype.
-        fallback: A solver to try from the same start when this one fails.
+            largest scaled residual. By default it is 1e-10 in float64, and 4e-5 in float32.
+        fallback: A solver to try from the same start when this one fails. A batch without a
+            failure never runs it.
         trace: Keep every iterate, in `Solution.trace`.
-        unroll: Differentiate through the iterations, for comparison with the implicit rule.
+        unroll: Differentiate through the iterations, for comparison with the implicit rule. That
+            derivative converges more slowly than the value, and is zero from a start that is the
+            root. Reverse mode stores `max_steps` iterations, and cannot pass optax's line searches.
         needs_jacobian: Set it in a subclass whose `step` reads the point's Jacobian.
         leaves_saddles: Set it too if `step` can move on from a root that is no minimum of the loss.
     """

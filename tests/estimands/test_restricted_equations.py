@@ -44,7 +44,7 @@ def test_ridge_regression_and_its_sandwich():
     assert_close([list(result.value.values()), list(result.se.values())], [b, se])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_lasso_names_what_it_removes():
     with pytest.warns(nr.NrjaxWarning, match="'slope' is set to zero by the lasso.*not the usual"):
         result = nr.estimate(nr.maximize(loglik, LINE, lasso={"slope": 5}), FRAME, DESIGN)
@@ -98,7 +98,7 @@ def test_traced_penalties_under_jit_vmap_and_grad():
     assert_close(slopes[:2], [-1, 0])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_penalty_on_an_equation_that_rises_is_refused():
     with pytest.raises(nr.SolveError, match="negate any that rises"):
         nr.estimate(nr.solve(lambda mu, unit: mu - unit["x"], 0.0, ridge=0.5), FRAME, DESIGN)

@@ -43,7 +43,7 @@ def estimate(name, solver):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", cases(problems.NAMES, ["robust"]))
+@pytest.mark.parametrize("name", cases(STEPS, ["robust"]))
 def test_solvers_reach_the_same_estimate_and_standard_error(name):
     expected = estimate(name, SOLVERS["newton"])
     for other in ("levenberg_marquardt", "lbfgs", "fixed_point"):
@@ -70,7 +70,7 @@ def test_the_solver_in_the_docs_runs_r_t1_and_raking():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", cases(problems.NAMES, ["robust"]))
+@pytest.mark.parametrize("name", cases([*STEPS, "propensity", "kim_haziza", "tilting"], ["robust"]))
 def test_roots_agree_with_scipy_and_optimistix(name):
     import optimistix
 
@@ -110,6 +110,74 @@ def test_the_documented_parameters_are_the_steps(name):
     m, s = np.nanmean(y), np.nanstd(y)
     expected = [params[key] for key in ("beta", "alpha0", "alpha1")]
     assert_close([s * beta / x.mean(), alpha - slope * m / s, slope / s], expected)
+
+
+def in_standard_units():
+    """The survey, with x and u standardized over everyone and y over respondents."""
+
+    def standardized(column):
+        w = FRAME.w * column.notna()
+        deviations = column - (w * column).sum() / w.sum()
+        return deviations / np.sqrt((w * deviations**2).sum() / w.sum())
+
+    return FRAME.assign(**{name: standardized(FRAME[name]) for name in "xuy"})
+
+
+# A problem of y, (x, u) and the weights, its step, and that step's parameters in the same order.
+MODELS = {
+    "propensity": (
+        lambda y, x, w: problems.propensity(~jnp.isnan(y), x, w, method="calibrated"),
+        lambda: nr.doubly_robust("y", "x + u", method="calibrated"),
+        lambda p: [p["response"]],
+    ),
+    "kim_haziza": (
+        lambda y, x, w: problems.kim_haziza(y, x, x, w),
+        lambda: nr.doubly_robust("y", "x + u", method="kim_haziza"),
+        lambda p: [p["outcome"], p["response"]],
+    ),
+    "heckman": (
+        lambda y, x, w: problems.heckman(y, x[:, 0], x, w),
+        lambda: nr.impute_heckman("y", "x", "x + u"),
+        lambda p: [np.arctanh(p["rho"]), np.log(p["sigma"]), p["outcome"], p["response"]],
+    ),
+    "empirical_likelihood": (
+        lambda y, x, w: problems.empirical_likelihood(~jnp.isnan(y), y, x, w),
+        lambda: nr.empirical_likelihood("responded", "y", "x + u"),
+        lambda p: [p["response"]],
+    ),
+    "tilting": (
+        lambda y, x, w: problems.tilting(y, x, w),
+        lambda: nr.exponential_tilting("y", "x + u"),
+        lambda p: [p["response"]],
+    ),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:impute_heckman. the likelihood has a higher maximum")
+@pytest.mark.parametrize("name", cases(MODELS, ["kim_haziza"]))
+def test_the_response_models_have_their_steps_roots(name):
+    (build, step, ordered), frame = MODELS[name], in_standard_units()
+    arrays = [frame[columns].to_numpy() for columns in ("y", ["x", "u"], "w")]
+    found = run(lambda *a: ravel_pytree(solvers.solve(build(*a)).value)[0], *arrays)
+    (params,) = nr.estimate(nr.chain(step(), nr.mean("y")), frame, catalogue.DESIGN).params.values()
+    expected = np.hstack([np.asarray(part) for part in ordered(params)])
+    assert_close(found[-len(expected) :], expected, 1e-7)
+
+
+@pytest.mark.slow
+def test_the_hard_instances_are_what_they_are_called():
+    def solved(name):
+        return problems.compare(name, {"Newton": solvers.newton()}, instances=100)
+
+    assert 0.5 < solved("near_separation").converged.mean() < 1
+    good, poor = solved("heckman"), solved("poor_start")
+    assert np.median(poor.steps) > 2 * np.median(good.steps)
+    plain, wild = solved("kim_haziza"), solved("bad_scaling")
+    assert wild.converged.mean() > 0.95 * plain.converged.mean()
+    assert np.nanmax(np.abs(wild.roots / plain.roots)) > 1e5
+    entrants = {"Newton": solvers.newton(), "trust region": solvers.trust_region()}
+    assert problems.compare("several_roots", entrants, instances=100).summary().other_root[1] > 0
 
 
 BOUNDS = {"raking": None, "logit": (0.5, 2.0), "truncated": (0.5, 2.0)}
@@ -221,6 +289,9 @@ def test_the_performance_profile_of_known_costs():
         (lambda: problems.compare("raking", {"a": solvers.newton}), "'a' must be a Solver"),
         (lambda: problems.compare("raking", SOLVERS, instances=0), "instances"),
         (lambda: problems.compare(lambda key: 1.0, SOLVERS), "must return a Problem"),
+        (lambda: problems.heckman(np.ones(5), np.ones(5), np.ones(4)), "response_x has 4 rows"),
+        (lambda: problems.kim_haziza(np.ones(5), np.ones(5), np.ones((5, 2))), "as many in each"),
+        (lambda: problems.propensity(np.ones(5), np.ones(5), method="ml"), "'likelihood'"),
         (lambda: problems.calibration(np.ones((5, 2)), np.ones(3)), "one total for each"),
     ],
 )

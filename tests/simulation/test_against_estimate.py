@@ -230,6 +230,7 @@ def test_the_truth_is_the_estimand_on_a_fixed_population():
         assert_allclose(frame["truth"][frame["term"].str.contains(region)], [mean] * 5)
 
 
+@pytest.mark.thorough
 def test_the_truth_follows_a_population_that_is_drawn_or_is_in_the_scenario():
     total = nr.total("y")
 

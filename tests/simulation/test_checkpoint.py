@@ -328,7 +328,12 @@ def assert_as_written(tables, folder):
     for table, found in tables.items():
         expected = pd.read_csv(folder / f"{table}.csv")
         found = pd.read_csv(io.StringIO(found[expected.columns].to_csv(index=False)))
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-10, atol=0)
+        # Limits are computed on loading, and an older SciPy finds Student's quantile to 1e-8.
+        limits = found.columns.isin(["lower", "upper"])
+        for own, rtol in ((~limits, 1e-10), (limits, 1e-8)):
+            pd.testing.assert_frame_equal(
+                found.loc[:, own], expected.loc[:, own], rtol=rtol, atol=0
+            )
 
 
 @pytest.mark.parametrize("name", ["study.npz", "checkpoint", "summaries.npz"])
@@ -355,6 +360,7 @@ def test_version_2_opens(name):
     )
 
 
+@pytest.mark.thorough
 def test_a_bootstrap_resumes_unless_its_samples_shared_their_draws(tmp_path):
     old, new = (shutil.copytree(v / "bootstrap", tmp_path / v.name) for v in (VERSION_1, VERSION_2))
     before = contents(old)

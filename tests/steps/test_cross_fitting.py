@@ -76,7 +76,7 @@ def slow(*values, **options):
     "variance",
     [
         pytest.param(nr.taylor(), id="taylor"),
-        pytest.param(nr.jackknife(), id="jackknife", marks=pytest.mark.thorough),
+        slow(nr.jackknife(), id="jackknife"),
         slow(nr.bootstrap(20), id="bootstrap"),
         slow(nr.jackknife(reimpute=False), id="imputations held"),
         slow(nr.taylor(small_sample=True), id="small sample"),
@@ -273,7 +273,7 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("name", [n if n in ("weighting", "imputation") else slow(n) for n in USES])
+@pytest.mark.parametrize("name", [n if n == "weighting" else slow(n) for n in USES])
 def test_only_a_model_that_stands_alone_draws_the_warning(name):
     links, expected = USES[name]
     estimator = nr.chain(*links)

@@ -62,7 +62,7 @@ def closed_form(w, x, targets, penalties):
         (TOTALS, 0.05, None),
         pytest.param(TOTALS, 1e-7, None, marks=pytest.mark.thorough),
         pytest.param(TOTALS, 1e9, None, marks=pytest.mark.thorough),
-        pytest.param(TOTALS, 0.05, 2120.0, marks=pytest.mark.thorough),
+        pytest.param(TOTALS, 0.05, 2120.0, marks=pytest.mark.slow),
         (TOTALS, {"region": 0.01, "sex": 0, "x": 2.0}, None),
         pytest.param(AGREEING, {"x": 0.5}, None, marks=pytest.mark.slow),
         pytest.param({"x": 8800.0}, 0.5, None, marks=pytest.mark.slow),

@@ -71,7 +71,7 @@ def zipper(
         ax.plot(limits[0, own & dots], height[own & dots], ".", color=_COLORS[name], ms=2 + width)
         entries.append((_canvas.key("s", color=_COLORS[name]), f"{name}: {share:.1%}"))
     band = ax.axhspan(coverage - margin, coverage + margin, color="0.85", zorder=0)
-    nominal = ax.axhline(level, **_canvas.REFERENCE | {"color": "black", "zorder": 3})
+    nominal = ax.axhline(level, color="black", linewidth=0.9, linestyle="--", zorder=3)
     ax.axvline(0, color="black", linewidth=0.6)
     entries += [(nominal, "nominal level"), (band, "95% Monte Carlo\ninterval")]
     if left_out := row["replicates"] - count:

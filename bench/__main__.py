@@ -40,6 +40,7 @@ PROBES = {
     "ragged-clusters": growth.ragged_clusters,
     "bootstrap-memory": growth.bootstrap_memory,
     "stragglers": stragglers.hard_beside_easy,
+    "waiting": waiting.short_studies,
     "studies": waiting.studies,
     "fixed": fixed.coverage,
     "coverage": coverage.report,

@@ -1,34 +1,66 @@
-"""What a user waits for besides arithmetic: importing, compiling and the study commands."""
+"""What a user waits for besides arithmetic: importing, compiling and the study commands.
 
+`python -m bench.waiting RELEASE` sets the waits beside those of the checkout in that folder.
+"""
+
+import argparse
 import tempfile
 import time
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 from bench import measure
 from bench.report import Options, duration, figure, progress, table, verdict
 from bench.workloads import households
 
-STUDIES = ("beaumont", "calibration", "employment", "cluster", "poststratification")
+STUDIES = ("beaumont", "calibration", "employment", "cluster", "poststratification", "volunteers")
 MOST_IMPORT_RATIO = 1.3
+MOST_SECOND_RATIO = 0.3  # for the cluster study
+MOST_COLD_RATIO = 0.5
+_COMMAND = (
+    "import runpy, sys; sys.path.insert(0, sys.argv.pop(1));"
+    "runpy.run_module('nrjax', run_name='__main__')"
+)
 
 
-def _seconds(*arguments: str, **options: Any) -> float:
-    start = time.perf_counter()
-    measure.python(*arguments, **options)
-    return time.perf_counter() - start
+def _twice(arguments: list[str], checkout: Path = measure.ROOT) -> list[measure.Timed]:
+    """A command as a whole process with an empty cache, and then again."""
+    progress(f"{checkout}: nrjax {' '.join(arguments)}")
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(measure.python, "-c", _COMMAND, str(checkout), *arguments, cache=cache)
+        cold, second = measure.timed(run), measure.timed(run)
+    if cold.result != second.result:
+        raise RuntimeError(f"nrjax {' '.join(arguments)} printed something else when cached.")
+    return [cold, second]
 
 
 def studies(options: Options) -> str:
     """Each study command as a whole process, cold and with the persistent cache."""
     rows = []
     for name in STUDIES:
-        progress(f"studies: {name}")
-        command = ["-m", "nrjax", "study", name, *["--replicates", "20"] * options.quick]
-        with tempfile.TemporaryDirectory() as cache:
-            cold, cached = (_seconds(*command, cache=cache) for _ in range(2))
-        rows.append([f"`{' '.join(command[1:])}`", duration(cold), duration(cached)])
+        command = ["study", name, *["--replicates", "20"] * options.quick]
+        rows.append([f"`nrjax {' '.join(command)}`", *(duration(t.wall) for t in _twice(command))])
     return table("The study commands, as whole processes", ["Command", "Cold", "Cached"], rows)
+
+
+def short_studies(options: Options | None = None, release: Path | None = None) -> str:
+    """The wait for 50 replicates of two studies, cold and in a second process."""
+    rows = []
+    for name in ("cluster", "employment"):
+        command = ["study", name, "--replicates", "50"]
+        cold, second = _twice(command)
+        limit = MOST_SECOND_RATIO if name == "cluster" else None
+        pairs = [("second run", second, "cold run", cold, limit)]
+        if release:
+            before, again = _twice(command, release.resolve())
+            pairs.append(("cold run", cold, "release's", before, MOST_COLD_RATIO))
+            pairs.append(("second run", second, "release's", again, None))
+        for what, own, against, other, limit in pairs:
+            ratio = own.wall / other.wall
+            judged = [figure(limit), verdict(ratio < limit) if limit else ""]
+            rows.append([name, what, str(own), against, str(other), figure(ratio), *judged])
+    header = ["Study", "Run", "Time (CPU)", "Against", "Time (CPU)", "Ratio", "Limit", "Within it"]
+    return table("`nrjax study NAME --replicates 50`, as whole processes", header, rows)
 
 
 def imports(options: Options) -> str:
@@ -73,3 +105,12 @@ def recompilation(options: Options) -> str:
         ["Estimate", "Time", "Programs compiled"],
         [["first", duration(first), str(before)], ["second", duration(second), str(after)]],
     )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=short_studies.__doc__)
+    parser.add_argument("release", type=Path, help="a checkout of the release to compare with")
+    folder = parser.parse_args().release
+    if not (folder / "nrjax").is_dir():
+        parser.error(f"{folder} holds no nrjax package")
+    print(short_studies(release=folder))

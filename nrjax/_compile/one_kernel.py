@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nrjax._compile.jaxprs import Closed, all_equations, size, substituted
+from nrjax._compile.jaxprs import Closed, all_equations, body_of, inner, size, substituted
 from nrjax._compile.traced import Traced
 
 _NEEDS_RUNTIME = re.compile(r"custom_call|\.(sort|top_k|fft|convolution|cholesky|triangular)")
@@ -26,7 +26,21 @@ _LARGEST_PRODUCT = 2**16  # in multiplications; a library is faster at larger on
 def suits(traced: Traced) -> bool:
     """Whether to try."""
     small = max(map(_matrix_product, all_equations(traced.closed)), default=0) <= _LARGEST_PRODUCT
-    return small and traced.widest <= _WIDEST and all(leaf.size for leaf in traced.arguments)
+    fits = small and traced.widest <= _WIDEST and all(leaf.size for leaf in traced.arguments)
+    return fits and not _sorts(traced.closed)
+
+
+def _sorts(closed: Closed) -> bool:
+    """Whether it is sure to, which is the usual bar to a kernel. To know spares a lowering."""
+    from jax.interpreters.partial_eval import dce_jaxpr  # other releases may lack it
+
+    def holds_sort(closed: Closed) -> bool:
+        # A branch may be another platform's, which is never lowered.
+        equations = (each for each in body_of(closed).eqns if each.primitive.name != "cond")
+        return any(e.primitive.name == "sort" or any(map(holds_sort, inner(e))) for e in equations)
+
+    body = body_of(closed)
+    return holds_sort(body) and holds_sort(dce_jaxpr(body, [True] * len(body.outvars))[0])
 
 
 def with_products_as_sums(closed: Closed) -> Closed:

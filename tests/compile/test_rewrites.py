@@ -160,3 +160,12 @@ def test_a_product_of_matrices_is_its_sums(rule):
     sums = one_kernel.with_products_as_sums(Traced.of(partial(jnp.einsum, rule), a, b).closed)
     assert "dot_general" not in str(sums)
     assert_close(jax.jit(jaxpr_as_fun(sums))(a, b)[0], np.einsum(rule, a, b), 1e-13)
+
+
+def test_only_a_sort_that_is_needed_rules_out_one_kernel():
+    def looped(y, result):
+        both = jax.lax.fori_loop(0, 2, lambda _, c: (jnp.sort(-c[0]), 2 * c[1]), (y, y))
+        return both[result] + np.arange(3.0)
+
+    traces = [Traced.of(partial(looped, result=result), np.ones(3)) for result in (0, 1)]
+    assert list(map(one_kernel.suits, traces)) == [False, True]

@@ -73,6 +73,8 @@ def test_own_equation_and_solver():
     assert_allclose([book.by_chord.value, book.by_chord.se], [book.result.value, book.result.se])
     newton, chord = book.comparison.summary()["steps"]
     assert newton < chord
+    solved = book.hard.converged
+    assert 0.5 < solved[0].mean() < 1 and (solved <= solved[:1]).all()
 
 
 @pytest.mark.slow

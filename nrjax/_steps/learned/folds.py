@@ -10,6 +10,7 @@ from jax import Array
 from nrjax._data.copies import repeated
 from nrjax._data.factor import Factor
 from nrjax._data.layout import Stage
+from nrjax._data.luck import own_key
 from nrjax._data.reuse import settled
 from nrjax._data.sample import Sample
 from nrjax._data.splitting import copies_of
@@ -38,16 +39,16 @@ class Folds:
             jnp.sum(stage.counts) < count,
             f"{step}: there are fewer PSUs than the {count:,} folds. Use fewer folds.",
         )
-        codes = settled(sample, "fold", lambda: _dealt(stage, count, self.seed))
+        key = own_key(sample, jax.random.key(self.seed, impl="threefry2x32"))
+        codes = settled(sample, "fold", lambda: _dealt(stage, count, key))
         return sample, Factor(codes, count)
 
 
-def _dealt(stage: Stage, count: int, seed: int) -> Array:
+def _dealt(stage: Stage, count: int, key: Array) -> Array:
     """Shuffle each stratum's PSUs and deal them in turn, so that every fold is like the sample."""
     strata = stage.parents
     real = ~jnp.asarray(strata.missing)
     # A draw for each PSU's own number, so that padding changes none.
-    key = jax.random.key(seed, impl="threefry2x32")
     draws = jax.vmap(lambda i: jax.random.bits(jax.random.fold_in(key, i), dtype=jnp.uint32))
     order = jnp.lexsort((draws(jnp.cumsum(real)), jnp.where(real, strata.codes, strata.size)))
     turns = jnp.arange(len(order), dtype=jnp.int32)

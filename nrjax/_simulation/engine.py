@@ -9,15 +9,14 @@ import jax
 import numpy as np
 
 from nrjax._chain.fit import Estimator
-from nrjax._chain.user import holds_user_code
-from nrjax._compile import Program, Spread, Traced, fingerprint, recalled, signature, targeting
+from nrjax._compile import Program, Spread, Traced, recalled, targeting
 from nrjax._data.columns import Column
 from nrjax._data.design import Design
 from nrjax._errors import InputError
 from nrjax._frontdoor.session import computing_in
 from nrjax._progress import progress_bar
 from nrjax._pytree import PyTree
-from nrjax._simulation.fitter import Fitter, trace_estimator
+from nrjax._simulation.fitter import Fitter, fitter_key, trace_estimator
 from nrjax._simulation.frame import Frame
 from nrjax._simulation.packing import unpack
 from nrjax._simulation.plan import Hardware, Plan, round_up
@@ -94,9 +93,7 @@ def _fitter(
         return rest.pop("program"), rest
 
     with computing_in(dtype):
-        data = fingerprint([frame.fingerprint, vars(design)])
-        key = None if holds_user_code(method) else ("fitter", signature(method), data)
-        program, rest = recalled(key, trace)
+        program, rest = recalled(fitter_key(method, design, frame), trace)
     return Fitter(program, **rest)
 
 

@@ -1,5 +1,6 @@
 """An estimator with its variance, traced for one replicate."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -68,6 +69,11 @@ def trace_estimator(
         return Fitter(Traced.of(function, leaves, *columns), **seen)
 
     with computing_in(dtype):
-        data = fingerprint([frame.fingerprint, vars(design)])
-        key = None if holds_user_code(method) else ("fitter", signature(method), data)
+        key = fitter_key(method, design, frame)
         return remembered(key, trace, lambda fitter: fitter.program.nbytes)
+
+
+def fitter_key(method: tuple[Estimator, Variance], design: Design, frame: Frame) -> Hashable | None:
+    """All that a fitter depends on, or None if it holds a function of the user's."""
+    data = fingerprint([frame.fingerprint, vars(design)])
+    return None if holds_user_code(method) else ("fitter", signature(method), data)

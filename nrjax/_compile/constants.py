@@ -21,7 +21,10 @@ def with_own_constants(closed: Closed) -> Closed:
     def copy(constant: Any) -> Any:
         if id(constant) not in copies:
             plain = isinstance(constant, np.ndarray | jax.Array) and not is_key(constant)
-            copies[id(constant)] = jax.device_put(np.array(constant)) if plain else constant
+            stale = isinstance(constant, jax.core.Tracer)  # as in `fingerprint`
+            copies[id(constant)] = (
+                jax.device_put(np.array(constant)) if plain and not stale else constant
+            )
         return copies[id(constant)]
 
     def descend(equation: Any) -> Any:

@@ -55,6 +55,8 @@ class _Fingerprinter:
             return f"[{','.join(map(self._text, value))}]"
         if isinstance(value, dict):
             return self._text(sorted(value.items()))
+        if isinstance(value, jax.core.Tracer):  # lineax's jaxprs keep some, which nothing reads
+            return str(jax.typeof(value))
         if isinstance(value, float):
             return (float(rounded(value)) if self._portable else float(value)).hex()
         if isinstance(value, np.ndarray | np.generic | jax.Array) or _is_array_like(value):

@@ -67,7 +67,7 @@ def test_a_failure_of_optimistix_stays_in_its_replicate(kind):
             solution = jax.vmap(solve)(np.stack([x, collinear]))
             return jnp.nansum(solution.value), (solution.value, solve(missing).status)
 
-        return jax.jit(jax.grad(total, has_aux=True))(y)
+        return run(jax.grad(total, has_aux=True), y)
 
     gradient, (value, status) = slopes(solvers.from_optimistix(getattr(optx, kind)(**TIGHT)))
     p = 1 / (1 + np.exp(-x @ value[0]))

@@ -89,12 +89,14 @@ def eigen(symmetric: Array, wanted: Array | bool = True) -> tuple[Array, Array]:
     """Eigenvalues in any order, and eigenvectors as columns. Unless `wanted`, they may be wrong."""
     if len(symmetric) <= _LARGEST_LOOPED_EIGH:
         return _jacobi(symmetric, wanted)
+
+    def decompose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        values, vectors = jnp.linalg.eigh(state[2])
+        return jnp.array(False), values, vectors
+
     # Under vmap a `cond` would run always. A loop of one trip runs only if it is wanted.
-    return lax.while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.array(False), *jnp.linalg.eigh(state[2])),
-        (jnp.asarray(wanted), jnp.diag(symmetric), symmetric),
-    )[1:]
+    start = jnp.asarray(wanted), jnp.diag(symmetric), symmetric
+    return lax.while_loop(lambda state: state[0], decompose, start)[1:]
 
 
 def _unit_diagonal(hessian: Array) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ class NormalMap(FlatProblem):
         of_x, of_f = smooth.parameter_scale, smooth.equation_scale
         kinks = Kinks(given.lower / of_x, given.upper / of_x, given.lasso / of_f)
         start = kinks.lift(smooth.start, smooth.residual(smooth.start))
-        fields = vars(smooth) | {"start": lax.stop_gradient(start)}
+        fields: dict[str, Any] = vars(smooth) | {"start": lax.stop_gradient(start)}
         return cls(**fields, smooth=smooth, kinks=kinks, ridge=given.ridge * of_x / of_f)
 
     @property

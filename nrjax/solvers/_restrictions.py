@@ -93,7 +93,7 @@ def _spread(option: PyTree, init: PyTree, neutral: float, name: str) -> list[Any
     branches, structure = jax.tree.flatten_with_path(init, is_leaf=lambda node: node is not init)
     if branches and not branches[0][0]:
         return [_like_leaf(option, np.shape(init), neutral, name)]
-    own = jax.tree.structure(option, is_leaf=lambda node: node is not option)
+    own: Any = jax.tree.structure(option, is_leaf=lambda node: node is not option)
     is_array = jax.tree_util.treedef_is_leaf(own) and own.num_leaves == 1
     if is_array and np.ndim(option) == 0:
         parts = [option] * len(branches)

@@ -243,8 +243,11 @@ def test_a_renamed_draw_resumes_and_after_an_upgrade_so_does_other_rounding(
     rounding = changed(lambda c, t: ({**c, "y": jnp.sinh(jnp.arcsinh(c["y"]))}, t))
     with pytest.raises(nr.InputError, match="draw: its code, or data that it reads, has changed"):
         simulate(rounding, checkpoint=finished)
-    stored = nr.Study.load(released).to_frame()
-    assert simulate(rounding, checkpoint=released, replicates=20).to_frame().equals(stored)
+    assert computed == []
+    kept = ["value", "se", "truth", "status"]  # resuming corrects that release's intervals
+    stored = nr.Study.load(released).to_frame()[kept]
+    assert simulate(rounding, checkpoint=released, replicates=20).to_frame()[kept].equals(stored)
+    computed.clear()
     monkeypatch.setattr(jax, "__version__", "99.0")  # the same nrjax, on another JAX
     assert simulate(rounding, checkpoint=finished).to_frame().equals(expected)
     assert computed == []

@@ -18,6 +18,7 @@ from nrjax._compile.lowering import Spread
 from nrjax._compile.threads import Split, Threaded
 from nrjax._compile.traced import Traced
 from nrjax._compile.tuning import Tuning
+from nrjax._errors import InputError
 from nrjax._pytree import PyTree
 
 _LOG = logging.getLogger("nrjax")
@@ -74,6 +75,11 @@ def compiled(
         return program
 
     traced = Traced.of(lambda *args: function(*args), *args)  # anew, whatever JAX has cached
+    if any(isinstance(constant, jax.core.Tracer) for constant in traced.constants):
+        raise InputError(
+            "A function reads a value that an outer jit, vmap or grad is tracing. estimate and "
+            "simulate take concrete values: under a transform, use nr.Sample and nr.linearize."
+        )
     by_leaf = spread.by_leaf(args, traced) if spread else None
     identity = "code", traced.fingerprint, tuning, by_leaf
     lower = functools.partial(

@@ -40,7 +40,8 @@ def independence_test(result: Result, method: Method = "rao_scott") -> Hypothesi
     if table is None:
         raise InputError(
             'independence_test takes the estimate of an nr.crosstab whose kind is "cell" or '
-            '"total", which is not pooled. To test the coefficients of a model, use nr.wald_test.'
+            '"total". It cannot test row or column shares, or a pooled table. To test the '
+            "coefficients of a model, use nr.wald_test."
         )
     df, eps = flatten(result.df), float(np.finfo(table.totals.dtype).eps)
 

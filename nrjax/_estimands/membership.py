@@ -51,8 +51,8 @@ class Membership:
         sample = sample.fail_if(
             rows & stray,
             f"{step}: a step has given {name!r} a value that is not one of the levels "
-            f"{listing(factor.levels)} in {{rows}}. Weight for nonresponse, impute whole levels, "
-            "or take the mean of a true/false column for each level.",
+            f"{listing(factor.levels)} in {{rows}}. Impute whole levels, with impute_hot_deck "
+            'or impute_fractional(family="multinomial"), or weight for nonresponse.',
         )
         return sample, cls(Factor(codes, factor.levels), second)
 

@@ -51,6 +51,8 @@ from nrjax.solvers import Status
 if TYPE_CHECKING:
     import pandas as pd
 
+# Programs rely on a scenario's entries of these names, so the study's own column gives way.
+_YIELDING = {"lower", "upper", "warned"}
 _SHOWN = ("bias", "bias_mcse", "empirical_se", "rmse", "mean_se", "coverage")
 _LAYOUT: dict[str, Any] = {"index": False, "max_rows": 60, "float_format": "{:.4g}".format}
 
@@ -300,6 +302,8 @@ class Study:
     ) -> dict[str, Any]:
         labels = {"estimator": self.estimators[estimator]}
         labels |= {"term": term} if self._has_terms and term is not None else {}
+        entered = self._entry_labels[scenario].keys() & _YIELDING
+        columns = {f"result_{n}" if n in entered else n: value for n, value in columns.items()}
         taken = {"scenario", *labels, *columns}
         # Every row has every entry's column, so that the columns keep their order.
         entries = {
@@ -324,7 +328,8 @@ class Study:
         table = summary[[*labels, *_SHOWN]].copy()
         failed = summary[[str(status) for status in Status if status]].sum(axis=1)
         table.insert(table.shape[1], "failed", failed, allow_duplicates=True)
-        table.insert(table.shape[1], "warned", summary["warned"], allow_duplicates=True)
+        warned = summary.get("result_warned", summary["warned"])
+        table.insert(table.shape[1], "warned", warned, allow_duplicates=True)
         return f"Study of {title}, seed {self.seed}, {self._outline.dtype}", table
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from nrjax._data.check import WARNING, Check
 _MESSAGE = (
     "The standard error of {levels} is zero only because the sample has no events, or nothing "
     "else, so the interval is a point and covers too seldom. For a 0/1 column use nr.shares, "
-    "whose intervals suit rare events."
+    "whose intervals suit rare events. If no event is possible there, leave it out with where=."
 )
 
 

@@ -102,7 +102,8 @@ def _ranked(frame: "pd.DataFrame", row: Mapping[str, Any]) -> np.ndarray:
     own = frame[(frame["scenario"] == row["scenario"]) & (frame["estimator"] == row["estimator"])]
     if not own["replicate"].is_unique:
         own = own[own["term"] == row["term"]]
-    centred = own[["value", "lower", "upper"]].sub(own["truth"], axis=0).dropna().to_numpy(float).T
+    ends = [f"result_{end}" if f"result_{end}" in own else end for end in ("lower", "upper")]
+    centred = own[["value", *ends]].sub(own["truth"], axis=0).dropna().to_numpy(float).T
     error, lower, upper = centred
     with np.errstate(all="ignore"):
         used = np.where(error == 0, 0, abs(error / (error - np.where(error > 0, lower, upper))))

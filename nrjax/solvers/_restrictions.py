@@ -1,6 +1,7 @@
 """`bounds=`, `ridge=` and `lasso=`: checked, and spread to one number for each parameter."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import jax
@@ -77,14 +78,19 @@ class Restrictions:
 def _pair(bounds: Any) -> tuple[PyTree, PyTree]:
     if bounds is None:
         return None, None
-    # For two parameters, SciPy's list of pairs would pass for a lower and an upper vector.
-    pairs = isinstance(bounds, list) and any(isinstance(b, list | tuple) for b in bounds)
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or pairs:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or all(map(_is_pair, bounds)):
         raise InputError(
             "bounds must be one tuple (lower, upper), not a pair for each parameter. Each of the "
-            f"two is None, one number, or shaped like init. Got {bounds!r}."
+            "two is None, one number, or shaped like init. For two parameters use arrays or dicts, "
+            f"as in (np.array([0, 0]), np.array([1, np.inf])). Got {bounds!r}."
         )
     return bounds[0], bounds[1]
+
+
+def _is_pair(side: Any) -> bool:
+    """For two parameters, SciPy's pairs would pass for a lower and an upper vector."""
+    ends = side if isinstance(side, list | tuple) else ()
+    return len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends)
 
 
 def _spread(option: PyTree, init: PyTree, neutral: float, name: str) -> list[AnyArray]:

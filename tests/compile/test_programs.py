@@ -137,6 +137,12 @@ def test_an_object_never_gets_the_fingerprint_of_a_dead_one():
     assert len({fingerprint(lambda: None) for _ in range(10)}) == 10
 
 
+@pytest.mark.parametrize("run", [by_estimate, by_simulate])
+def test_a_value_of_an_outer_transform_is_refused(run):
+    with pytest.raises(nr.InputError, match="outer jit, vmap or grad"):
+        jax.jit(lambda factors: run(scaling(factors)))(Y)
+
+
 @pytest.fixture
 def empty_cache(monkeypatch):
     """A cache of its own, which does not yet mind what earlier tests' programs hold."""

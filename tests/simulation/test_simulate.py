@@ -270,6 +270,15 @@ def test_a_target_that_is_missed_or_cannot_apply_is_reported():
     assert study.summary()["estimates"].tolist() == [0, 0]
 
 
+def test_entries_named_like_the_limits_keep_their_columns():
+    scenarios = [{"lower": -7.0, "warned": "never"}]
+    study = nr.simulate(normal, {"mean": nr.mean("y")}, scenarios=scenarios, replicates=20)
+    frame = study.to_frame()
+    assert set(frame["lower"]) == {-7.0} and set(frame["warned"]) == {"never"}
+    assert np.allclose(frame["result_lower"] + frame["upper"], 2 * frame["value"])
+    assert repr(study).split()[-1] == "0"
+
+
 def test_labels_are_safe_in_html_and_csv(tmp_path):
     scenarios = [{"<i>": "=SUM(A1)", "bias": "<script>"}]
     study = nr.simulate(normal, {"<b>mean</b>": nr.mean("y")}, scenarios=scenarios, replicates=20)

@@ -200,6 +200,8 @@ def test_the_equations_are_never_evaluated_beyond_a_bound_and_must_rise():
         ({"bounds": ({"b": [0, 2]}, 1)}, r"bounds of 'b\[1\]' leave"),
         ({"bounds": (np.nan, 1)}, "leave no value"),
         ({"bounds": [(0, 1), (0, 1)]}, "not a pair for each parameter"),
+        ({"bounds": ((0, None), (0, None))}, "not a pair for each parameter"),
+        ({"bounds": ([0, 10], [0, 10])}, "use arrays or dicts"),
         ({"bounds": 1}, r"one tuple \(lower, upper\)"),
         ({"ridge": {"a": -1}}, "ridge is negative or not finite for 'a'"),
         ({"lasso": INF}, "lasso is negative or not finite"),

@@ -188,8 +188,11 @@ def test_a_condition_is_not_a_column(frame):
 @pytest.mark.thorough
 def test_a_panel_whose_nonrespondents_never_return_is_ratio_imputation_on_its_first_month(frame):
     frame = frame.assign(y=frame.y.abs(), later=frame.y.abs() * frame.w, last=frame.y**2)
-    panel = census_se(frame, nr.impute_panel(["x", "y", "later", "last"]), nr.mean("last"))
-    assert_close(panel, census_se(frame, nr.impute_ratio("last", "x"), nr.mean("last")))
+    steps = nr.impute_panel(["x", "y", "later", "last"]), nr.impute_ratio("last", "x")
+    panel, ratio = (nr.estimate(nr.chain(s, nr.mean("last")), frame, WEIGHTED) for s in steps)
+    assert_close((panel.value, panel.se), (ratio.value, ratio.se))
+    # The response term models each month's residuals in the one, and their sum in the other.
+    assert_close(*(census_se(frame, step, nr.mean("last")) for step in steps), 0.05)
 
 
 @pytest.mark.slow

@@ -49,9 +49,12 @@ def test_four_routes_to_class_adjustment_agree(frame, design):
     for step in (
         nr.propensity("responded", "group", "probit"),
         nr.calibrate(responded="responded", sample_totals="group"),
-        nr.impute_mean("y", by="group"),
     ):
         assert_same_result(after(step, frame, design), classes)
+    imputed = after(nr.impute_mean("y", by="group"), frame, design)
+    assert_close(imputed.value, classes.value)
+    # Under an fpc, imputation has another estimator of the same response term.
+    assert_close(imputed.se, classes.se, 0.01 if design.fpc else 1e-9)
 
 
 def test_without_nonresponse_nothing_changes(frame):

@@ -104,7 +104,7 @@ def completed_table(
         variance: A replication method. Without one, the table gives estimates only.
 
     Example:
-        >>> step = nr.impute_hot_deck("income", by="tenure", donors=10)
+        >>> step = nr.impute_hot_deck("income", by="sex", donors=10)
         >>> lines = nr.completed_table(step, frame, design).to_frame()
         >>> lines = lines.join(frame[["age", "sex"]].reset_index(drop=True), on="row")
     """

@@ -183,7 +183,7 @@ def impute_hot_deck(
         seed: Sets where each row's systematic sample starts.
 
     Example:
-        >>> step = nr.impute_hot_deck("income", by="tenure")
+        >>> step = nr.impute_hot_deck("income", by="sex")
         >>> estimator = nr.chain(step, nr.quantile("income", 0.5))
 
     References:

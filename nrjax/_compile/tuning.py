@@ -18,7 +18,7 @@ from nrjax._compile.traced import Traced
 
 TECHNIQUES = ("draws", "passes", "one kernel", "threads", "options", "stragglers")
 _ON_ANY_DEVICE = ("stragglers",)
-# The releases on which the tests and `python -m bench tuning` have been run, and what each gets.
+# The releases on which the tests and `python -m bench.tuning` have been run, and what each gets.
 MEASURED = {"0.10.2": TECHNIQUES, "0.12.1": TECHNIQUES}
 
 _OPTIONS: dict[str, Any] = {

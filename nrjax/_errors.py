@@ -16,6 +16,10 @@ class InputError(NrjaxError, ValueError):
     """The data or an argument cannot be used. The message names the cause and a remedy."""
 
 
+class OuterTransformError(InputError):
+    """A function that is to be compiled reads a value that the caller's transform is tracing."""
+
+
 class SolveError(NrjaxError, RuntimeError):
     """An equation could not be solved, so there is no estimate."""
 

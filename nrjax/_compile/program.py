@@ -18,7 +18,7 @@ from nrjax._compile.lowering import Spread
 from nrjax._compile.threads import Split, Threaded
 from nrjax._compile.traced import Traced
 from nrjax._compile.tuning import Tuning
-from nrjax._errors import InputError
+from nrjax._errors import OuterTransformError
 from nrjax._pytree import PyTree
 
 _LOG = logging.getLogger("nrjax")
@@ -76,7 +76,7 @@ def compiled(
 
     traced = Traced.of(lambda *args: function(*args), *args)  # anew, whatever JAX has cached
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.constants):
-        raise InputError(
+        raise OuterTransformError(
             "A function reads a value that an outer jit, vmap or grad is tracing. estimate and "
             "simulate take concrete values: under a transform, use nr.Sample and nr.linearize."
         )

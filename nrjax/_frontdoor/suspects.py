@@ -13,7 +13,7 @@ from nrjax._data.check import WARNING, Check
 from nrjax._data.columns import Column, Columns
 from nrjax._data.factor import Factor
 from nrjax._data.sample import Sample
-from nrjax._errors import listing
+from nrjax._errors import OuterTransformError, listing
 from nrjax._frontdoor import compiler
 from nrjax._variance.kept import at_rest
 
@@ -60,7 +60,7 @@ def that_matter(suspects: Sequence[Suspect], estimator: Any, sample: Sample) -> 
         return []
     try:
         answer = compiler.run(_answer, estimator, sample, quick=True)
-    except jax.errors.TracerArrayConversionError:  # `prepare`, inside a transform
+    except (jax.errors.TracerArrayConversionError, OuterTransformError):  # `prepare`, transformed
         return list(suspects)
 
     def matters(suspect: Suspect) -> bool:

@@ -105,8 +105,8 @@ def completed_table(
 
     Example:
         >>> step = nr.impute_hot_deck("income", by="sex", donors=10)
-        >>> lines = nr.completed_table(step, frame, design).to_frame()
-        >>> lines = lines.join(frame[["age", "sex"]].reset_index(drop=True), on="row")
+        >>> lines = nr.completed_table(step, survey, design).to_frame()
+        >>> lines = lines.join(survey[["age", "sex"]].reset_index(drop=True), on="row")
     """
     if variance is not None:
         require_scheme(variance)

@@ -24,7 +24,7 @@ from nrjax._replication.batches import checks_of_refit, jumps_of, map_replicates
 from nrjax._replication.berger_skinner import BergerSkinner
 from nrjax._replication.held import with_imputation_held
 from nrjax._replication.keeping import keep_replicates
-from nrjax._replication.response import omission, response_term
+from nrjax._replication.response import omission, response_term, with_term
 from nrjax._variance.derivative import keep_derivative
 from nrjax._variance.inference import Inference, Needs, Variance, conclude, lost_in_replicates
 from nrjax._variance.kept import Kept, at_rest, in_replicate
@@ -88,16 +88,17 @@ class BoundScheme(Variance):
         statistics, failure = self.map(redo, sample, fit.sample, defined.size)
         deviations = self._deviations(jnp.where(defined[None], statistics - fit.statistic[None], 0))
         lost, faults = lost_in_replicates(fit, statistics)
-        covariance = self._covariance(deviations)
+        covariance, most_df = self._covariance(deviations), self.df_cap(fit)
         if self.fraction is not None and self._loses_response(fit.sample):
             if self.response == "random":
-                covariance += response_term(estimator, sample, self.fraction)
+                term = response_term(estimator, sample, self.fraction)
+                covariance, most_df = with_term(covariance, most_df, term)
             else:
                 faults += (omission(estimator, sample, fit, self.fraction, covariance),)
         return conclude(
             fit,
             covariance,
-            most_df=self.df_cap(fit),
+            most_df=most_df,
             checks=(
                 *self.checks,
                 failure,

@@ -17,6 +17,7 @@ from nrjax._variance.derivative import Derivative
 from nrjax._variance.response import response_covariance
 
 _NOTABLE_SHARE = 0.1
+_LEAST_SHARE = 1e-6  # keeps a cap that binds nothing finite
 _MOST_DERIVATIVES = 10_000_000  # rows times numbers, that a warning is worth
 
 
@@ -36,6 +37,21 @@ def response_term(estimator: Estimator, sample: Sample, fraction: AnyArray) -> A
     return response_covariance(
         replace(finished, layout=_cut_by(finished.layout, fraction)), gradients
     )
+
+
+def with_term(
+    covariance: Array, most_df: AnyArray | None, term: Array | float
+) -> tuple[Array, Array | None]:
+    """The replicates' `covariance` plus the response term, and the cap on its degrees of freedom.
+
+    The scheme's cap binds only the replicates' share of a variance, as in Satterthwaite's rule.
+    In a census they have no share, and no contrasts to count.
+    """
+    total = covariance + term
+    if most_df is None:
+        return total, None
+    share = divide(jnp.diag(covariance), jnp.diag(total))
+    return total, most_df / jnp.maximum(share, _LEAST_SHARE) ** 2
 
 
 def omission(

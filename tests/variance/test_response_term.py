@@ -97,9 +97,22 @@ def test_a_second_name_in_a_later_step_adds_no_phase():
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", [nr.jackknife, nr.half_samples, nr.bootstrap])
 def test_replication_adds_taylors_term_to_a_census(method):
-    frame = ratio_table()
-    found = variance(RATIO_IMPUTED, frame, method=method(response="random"))
-    assert found == pytest.approx(variance(RATIO_IMPUTED, frame), rel=1e-10)
+    found, taylor = (
+        nr.estimate(RATIO_IMPUTED, ratio_table(), CENSUS, variance)
+        for variance in (method(response="random"), nr.taylor())
+    )
+    assert found.cov == pytest.approx(taylor.cov, rel=1e-10)
+    assert found.df == taylor.df
+
+
+@pytest.mark.thorough
+def test_few_replicates_limit_the_degrees_of_freedom_of_their_own_share_alone():
+    fixed, random = (
+        nr.estimate(RATIO_IMPUTED, ratio_table(fraction=0.8), CENSUS, nr.bootstrap(9, response=how))
+        for how in ("fixed", "random")
+    )
+    assert fixed.df == 8
+    assert random.df == pytest.approx(8 * (random.se / fixed.se) ** 4, rel=1e-10)
 
 
 def own_step(sample):

@@ -92,7 +92,6 @@ class Check:
 
 def first_failure(checks: Iterable[Check]) -> Array:
     """The status of the earliest check that failed. Later failures are usually its echoes."""
-    # A study never computes what only a warning needs.
     fatal = [c for c in checks if not (isinstance(c.status, int) and c.status == WARNING)]
     fixed = tuple(c.status if isinstance(c.status, int) else None for c in fatal)
     return _earliest(

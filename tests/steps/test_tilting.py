@@ -84,7 +84,7 @@ def test_blocks_change_nothing(fpc):
     if fpc is None:
         assert_golden(nr.estimate(estimator(), padded, design), ANSWERS["with_covariate"], {})
         return
-    with pytest.warns(nr.NrjaxWarning, match="over 20% of the population is sampled"):
+    with pytest.warns(nr.NrjaxWarning, match="sampling fractions average over 20%"):
         results = [nr.estimate(estimator(), f, design) for f in (padded, frame.assign(rows=1))]
     assert_same_result(*results)
 

@@ -101,8 +101,8 @@ def _warn_of_fpc(sample: Sample) -> Sample:
         return sample
     return sample.warn_if(
         jnp.sum(layout.inclusion) > _NOTABLE_FRACTION * jnp.sum(~layout.strata.missing),
-        f"{_NAME}: over {_NOTABLE_FRACTION:.0%} of the population is sampled. The fpc then takes "
-        "away variance of the outcome model that the response term does not restore, so the "
+        f"{_NAME}: the rows' sampling fractions average over {_NOTABLE_FRACTION:.0%}. The fpc then "
+        "takes away variance of the outcome model that the response term does not restore, so the "
         "standard error may be too small. Leave the fpc out to err on the safe side.",
     )
 

@@ -132,7 +132,8 @@ def as_numbers(name: str, column: Column) -> AnyArray:
         )
     raise InputError(
         f"Column {name!r} must hold numbers, but holds {listing(column.levels)}. For the share "
-        "of each category use nr.shares, or make a true/false column for one."
+        "of each category use nr.shares. Or make a true/false column for one that keeps the gaps, "
+        f"as in pandas: (s == {column.levels[-1]!r}).astype(float).where(s.notna())."
     )
 
 

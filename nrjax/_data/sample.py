@@ -34,6 +34,11 @@ from nrjax._errors import InputError
 from nrjax._pytree import AnyArray, PyTree, pytree
 from nrjax.solvers import Solution
 
+FOR_A_GAP = (
+    "Impute it in an earlier step, or do without it. Or give those rows zero weight, unless they "
+    "are the nonrespondents that this step makes up for."
+)
+
 
 @pytree
 class Sample:
@@ -291,8 +296,7 @@ class Sample:
         for name in dict.fromkeys(names):
             sample = sample.fail_if(
                 rows & is_missing(self.stored(name)),
-                f"{step}: column {name!r} is missing in {{rows}}. Impute it in an earlier step, "
-                "or give those rows zero weight.",
+                f"{step}: column {name!r} is missing in {{rows}}. {FOR_A_GAP}",
             )
         return sample
 

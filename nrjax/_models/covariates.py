@@ -16,7 +16,7 @@ from nrjax._data.columns import Column, reads_as_number
 from nrjax._data.factor import Factor, cross
 from nrjax._data.limits import MAX_PARAMETERS, require_memory
 from nrjax._data.reliance import Role
-from nrjax._data.sample import Sample
+from nrjax._data.sample import FOR_A_GAP, Sample
 from nrjax._errors import InputError, listing
 from nrjax._models import formula
 from nrjax._models.blocks import Block, stacked
@@ -207,10 +207,7 @@ def _with_finite_stacks(
 
 def _first_unusable(step: str, names: Sequence[str], unusable: np.ndarray) -> str:
     first = int(unusable.any(axis=1).argmax())
-    message = (
-        f"{step}: column {names[first]!r} is missing or infinite in {{rows}}. Impute it in an "
-        "earlier step, or give those rows zero weight."
-    )
+    message = f"{step}: column {names[first]!r} is missing or infinite in {{rows}}. {FOR_A_GAP}"
     return Check(unusable[first], message).describe()
 
 

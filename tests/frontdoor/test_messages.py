@@ -32,7 +32,12 @@ CASES = {
     "expression as outcome": (nr.mean("log(income)"), FRAME, "add it to the data"),
     "text": (MEAN, FRAME.astype({"income": str}), "numbers stored as text.*to_numeric"),
     "one word": (MEAN, with_row("income", "n/a"), "stored as text.*'n/a'"),
-    "categories": (nr.mean("group"), FRAME, "must hold numbers.*true/false"),
+    "categories": (nr.mean("group"), FRAME, r"must hold numbers.*true/false.*notna\(\)"),
+    "covariate of respondents alone": (
+        nr.chain(nr.propensity(nr.observed("y"), "y"), MEAN),
+        FRAME,
+        "'y' is missing in rows.*unless they are the nonrespondents",
+    ),
     "infinite": (MEAN, with_row("income", np.inf, float), "'income' is infinite in rows? 5"),
     "missing outcome": (nr.mean("y"), FRAME, "'y' is missing in rows.*where=nr.observed"),
     "null response": (CLASSES, with_row("responded", None), "holds None in rows? 5"),

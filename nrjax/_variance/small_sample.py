@@ -119,7 +119,8 @@ class _Psus:
         if layout.formula != "stages":
             return cls(units, stage.parents, present, present, 0 * counts)
         varies = stage.parents.expand((counts > 1) & (stage.fraction < 1))
-        return cls(units, stage.parents, present, varies, divide(1.0, counts - 1))
+        others = divide(1.0, jnp.maximum(counts - 1, 0))  # a stratum may be empty
+        return cls(units, stage.parents, present, varies, others)
 
     def shifting(self, cut: Array) -> Array:
         """The change in each row's factor when PSUs give the share `cut` to their stratum."""

@@ -130,3 +130,14 @@ def test_many_totals_against_monte_carlo():
     plain, small = 1 + summary["variance_relative_bias"]
     assert plain < 0.88
     assert small == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.thorough
+def test_an_empty_stratum_changes_nothing():
+    frame = clustered(9, 4).assign(h=lambda f: f["psu"] // 3)
+    frame = frame.assign(a=frame["h"] // 2, b=frame["h"] % 2)  # a = b = 1 is absent
+    crossed, plain = (
+        nr.estimate(nr.mean("y"), frame, nr.Design(strata=strata, clusters="psu"), SMALL)
+        for strata in (["a", "b"], "h")
+    )
+    np.testing.assert_allclose([crossed.se, crossed.df], [plain.se, plain.df], rtol=1e-8)

@@ -1,19 +1,27 @@
 """Read the columns that an estimator asks for from any data frame, without changing it."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
 from nrjax._data.check import Check
-from nrjax._data.columns import Column, Columns, as_factor
+from nrjax._data.columns import (
+    Column,
+    Columns,
+    as_factor,
+    as_numbers,
+    indicator_name,
+    read_indicator,
+)
 from nrjax._data.comparable import refusing_text
 from nrjax._data.containers import Shaped
 from nrjax._data.design import Design, as_names, with_named_matrix
-from nrjax._data.factor import Factor
+from nrjax._data.factor import Factor, recoded
 from nrjax._data.labels import near_twins
 from nrjax._data.missing import decoded, extremes, may_be_coded, suspect_labels, suspect_numbers
 from nrjax._data.sample import common_length
@@ -108,14 +116,14 @@ class Table:
         data, codings = {n: every[n] for n in names}, {n: every.codings[n] for n in coded}
         for name in codings.keys() & data.keys():
             # Numeric codes are seldom read as numbers too, so they travel in a quarter of the room.
-            column, levels = data[name], codings[name].levels
-            if getattr(column, "dtype", None) == np.int64 and max(map(abs, levels)) < 2**15:
+            column, ends = data[name], self._extremes.get(name, ())
+            if getattr(column, "dtype", None) == np.int64 and max(map(abs, ends)) < 2**15:
                 data[name] = np.asarray(column, np.int16)
         return Columns(data, codings)
 
     def suspects(self, names: Iterable[str]) -> list[Suspect]:
         """What looks like a code for a missing value in some columns."""
-        found = []
+        found, real = [], self._real
         for name in dict.fromkeys(names):
             column, values = self._exact[name], []
             if isinstance(column, Factor):
@@ -123,9 +131,12 @@ class Table:
                 if column.size > 1 and all(type(level) is int for level in column.levels):
                     ends = float(min(column.levels)), float(max(column.levels))
                     if may_be_coded(*ends):
-                        values = suspect_numbers(self.columns.numbers(name), *ends)
+                        numbers = self.columns.numbers(name)
+                        values = suspect_numbers(numbers if real is None else numbers[real], *ends)
             elif name in self._extremes and name not in as_names(self._design.fpc, "fpc"):
-                values = suspect_numbers(column, *self._extremes[name])
+                numbers = column if real is None else column[real]
+                ends = self._extremes[name] if real is None else extremes(numbers)
+                values = suspect_numbers(numbers, *ends)
             if name == self._design.weights:  # a stratum may well have the weight 99
                 values = [value for value in values if value > 9000]
             if name in as_names(self._design.clusters, "clusters"):  # and a PSU the number 99
@@ -134,7 +145,7 @@ class Table:
                 rows = (
                     column.isin(values) if isinstance(column, Factor) else np.isin(column, values)
                 )
-                found.append(Suspect(name, values, rows))
+                found.append(Suspect(name, values, rows if real is None else rows & real))
         return found
 
     def misspellings(self, names: Iterable[str]) -> Iterator[Check]:
@@ -159,16 +170,49 @@ class Table:
         """The columns that have been read so far."""
         return tuple(self._exact)
 
+    @functools.cached_property
+    def _real(self) -> np.ndarray | None:
+        """The rows that are not padding, if some are. A faulty mark is for the design to report."""
+        if (sampled := self._design.sampled) is None:
+            return None
+        name = indicator_name(sampled)
+        if sampled == self._design.weights:
+            real = self.columns.numbers(name) != 0
+        else:
+            real = read_indicator(sampled, self.columns[name], np.ones(self.rows, bool))[0]
+        return real if real.any() and not real.all() else None
+
     def _code(self, name: str) -> Factor:
         self.columns.data[name]
-        return as_factor(name, self._exact[name])
+        column = self._exact[name]
+        if isinstance(column, Factor) or self._real is None:
+            return as_factor(name, column)
+        return _with_levels_of(self._real, as_factor(name, column))
+
+    def _converted_column(self, name: str) -> Column:
+        """Without the labels and the infinities that only padding holds."""
+        given = self._fetch(self._labels[name])
+        column, sampled = convert(name, given), self._design.sampled
+        # A Factor declares its levels, whether or not a row holds them.
+        if sampled is None or name == indicator_name(sampled) or isinstance(given, Factor):
+            return column
+        if (real := self._real) is None or not jax.tree.leaves(column)[0].ndim:
+            return column
+        if not isinstance(column, Factor):
+            infinite = np.isinf(column) & ~real
+            return np.where(infinite, np.nan, column) if infinite.any() else column
+        kept = _with_levels_of(real, column)
+        only_padding_is_text = _are_numbers(kept.levels) and any(
+            isinstance(level, str) for level in column.levels
+        )
+        return as_numbers(name, kept) if only_padding_is_text else kept
 
     def _read(self, name: str) -> Column:
         if self.names.count(name) > 1:
             raise InputError(
                 f"There are several columns called {name!r}. Rename or drop all but one."
             )
-        column = convert(name, self._fetch(self._labels[name]))
+        column = self._converted_column(name)
         if not isinstance(column, Factor) and column.dtype != bool:
             ends = extremes(column)
             if column.dtype.kind == "f" and (plain := decoded(column, *ends)) is not column:
@@ -190,6 +234,20 @@ class Table:
         # Narrow integers would wrap in a user's arithmetic, and wide ones in 32-bit mode.
         small = column.dtype.kind != "f" and max(greatest, -least) < 2**31
         return column.astype(np.int64 if small else float, copy=False)
+
+
+def _with_levels_of(rows: np.ndarray, factor: Factor) -> Factor:
+    """`factor` with only the levels that `rows` hold. Rows with another become missing."""
+    used = factor.count(rows) > 0
+    if used.all():
+        return factor
+    levels = tuple(level for level, held in zip(factor.levels, used, strict=True) if held)
+    return Factor(recoded(factor.codes, np.where(used, np.cumsum(used) - 1, -1)), levels)
+
+
+def _are_numbers(levels: Iterable[Any]) -> bool:
+    """Whether floats hold all of them exactly."""
+    return all(isinstance(level, Real) and abs(float(level)) < 2**53 for level in levels)
 
 
 def _opened(data: Any) -> tuple[list[Any], Callable[[Any], Any], int]:

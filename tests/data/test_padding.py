@@ -96,3 +96,36 @@ def test_zero_weights_can_mark_the_padding():
 def test_a_bad_mark_is_named(real, message):
     with pytest.raises(nr.InputError, match=message):
         nr.Sample.from_columns({"real": np.array(real)}, nr.Design(sampled="real"))
+
+
+def with_other_labels():
+    """The real rows, and the same among padding whose every entry is unlike theirs."""
+    frame = table().assign(g=np.array(list("abc"))[np.arange(ROWS) // 2 % 3], s=np.arange(ROWS) % 2)
+    frame = frame.assign(x=frame["w"] ** 2, z=frame["w"] ** 3, kind=frame["g"])
+    fills = {"h": -9, "psu": 7, "g": "A ", "kind": "_", "s": 2**20, "x": "none", "z": np.inf}
+    padded = frame.astype({"x": object})
+    padded = padded.assign(**{n: padded[n].where(frame["real"], v) for n, v in fills.items()})
+    padded = padded.assign(kind=padded["kind"].astype("category"), w=frame["w"] * frame["real"])
+    return frame[frame["real"]], padded
+
+
+@pytest.mark.parametrize(
+    ("estimand", "sampled"),
+    [
+        (nr.mean("y", by="s"), "real"),
+        (nr.shares("kind"), "w"),
+        pytest.param(nr.glm("y", "g + x + z"), "real", marks=pytest.mark.thorough),
+    ],
+    ids=["domains", "shares", "glm"],
+)
+def test_a_label_that_only_padding_holds_is_no_level(estimand, sampled):
+    real, padded = with_other_labels()
+    alone = nr.estimate(estimand, real, nr.Design(**STRATIFIED))
+    found = nr.estimate(estimand, padded, nr.Design(**STRATIFIED, sampled=sampled))
+    pd.testing.assert_frame_equal(found.to_frame(), alone.to_frame(), rtol=1e-9)
+
+
+def test_a_factor_keeps_the_levels_that_it_declares():
+    data = {"g": nr.Factor(np.array([0, 1, 2]), "abc"), "real": np.array([True, True, False])}
+    sample = nr.prepare(nr.shares("g"), data, nr.Design(sampled="real"))
+    assert sample.factor("g").levels == ("a", "b", "c")

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import re
+import unicodedata
 from collections import OrderedDict
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
@@ -20,6 +21,7 @@ T = TypeVar("T")
 
 _OPEN, _CLOSE = "\u27e6", "\u27e7"  # printable, so that `repr` leaves them as they are
 _PLACEHOLDER = re.compile(f"{_OPEN}[0-9]+{_CLOSE}")
+_ESCAPE = re.compile(r"\\(?:x\w{2}|u\w{4}|U\w{8}|.)")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,9 @@ class Aliases:
         text = str(jax.tree.structure(_renamed(tree, lambda text: blank.get(text, text))))
         if _OPEN in text or any(_OPEN in name for name in blank):
             return cls({})
+        # The letters of an escape, such as a newline's, would run into the name that follows.
+        text = _ESCAPE.sub(" ", text)
+        text += unicodedata.normalize("NFKC", text)  # as Python reads the names in an expression
         free = (name for name in blank if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
         return cls({name: f"{_OPEN}{place}{_CLOSE}" for place, name in enumerate(free)})
 

@@ -101,3 +101,22 @@ def test_another_outcome_of_an_adjusted_survey_is_not_traced():
         result = survey.estimate(nr.mean("zeal"))
     assert not counts and result.labels == ("zeal",)
     assert_close(result.value, np.average(DATA["zeal"], weights=survey.weights))
+
+
+@pytest.mark.parametrize("space", ["\n", "\t", "\r\n", "\x0c", "\xa0", "\u2028", "\u3000"])
+@pytest.mark.parametrize("name", ["age", "âge", "年齢"])
+def test_a_name_is_found_in_a_formula_after_any_space(name, space):
+    step, data = nr.propensity(nr.observed("gaps"), f"w +{space}{name}"), DATA | {name: DATA["age"]}
+    assert not Aliases.of(nr.chain(step, nr.mean(name)), data).placeholders
+    assert list(Aliases.of(nr.chain(step, nr.mean("zeal")), data).placeholders) == ["zeal"]
+
+
+def test_a_name_is_found_as_python_reads_it():
+    step = nr.propensity(nr.observed("gaps"), "log(\u00b5)")  # the micro sign is read as mu
+    assert not Aliases.of(nr.chain(step, nr.mean("\u03bc")), ["\u03bc"]).placeholders
+
+
+def test_a_formula_of_two_lines_reads_its_columns_for_every_outcome():
+    step = nr.propensity(nr.observed("gaps"), "w +\nage")
+    for y in ("age", "zeal"):
+        assert {"age", y} <= set(nr.prepare(nr.chain(step, nr.mean(y)), DATA).columns.data)

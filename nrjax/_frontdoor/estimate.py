@@ -92,21 +92,24 @@ def answer(
     padding = padding or Padding.of(estimator, variance, sample)
     function, needs = _with_design_effect if deff else _infer, least_needed(estimator)
     result, checks = _run(function, estimator, variance.needing(needs), sample, padding)
-    if result._cov is None or (result._influence is None and result.replicates is None):
+    lacking: tuple[Needs, ...] = ("cov",) if result._cov is None else ()
+    if result._influence is None and result.replicates is None:
+        lacking += ("influence",)
+    if lacking:
         size = 8 * sample.rows * len(result.labels)
         if compiler.may_change(estimator) and size <= memory_limit():
             # By the time that they are read, a user's function may do something else.
             return _run(function, estimator, variance.needing("influence"), sample, padding)
         # The columns may be views of the user's own arrays, which can change before then.
         sample = replace(sample, columns=jax.tree.map(np.array, sample.columns))
-        again = functools.partial(_again, estimator, variance, sample, padding)
-        later = Later(again, sample.dtype, Later.numbers_of(result))
+        again = functools.partial(_again, variance, sample, padding)
+        later = Later(again, estimator, lacking, sample.dtype, Later.numbers_of(result))
         result = replace(result, _later=later)
     return result, checks
 
 
 def _again(
-    estimator: Estimator, variance: Variance, sample: Sample, padding: Padding, needs: Needs
+    variance: Variance, sample: Sample, padding: Padding, estimator: Estimator, needs: Needs
 ) -> Result:
     return _run(_infer, estimator, variance.needing(needs), sample, padding)[0]
 

@@ -1,6 +1,7 @@
 """Many domains get the variances that the whole matrix of influence values gives, without it."""
 
 import contextlib
+import copy
 import pickle
 from unittest import mock
 
@@ -73,6 +74,34 @@ def test_domain_means_after_weighting_with_random_response():
         with pytest.raises(nr.InputError, match="influence values would take"):
             _ = result.influence
     assert_close(pickle.loads(pickle.dumps(result)).influence, whole.influence, atol=1e-15)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "step",
+    [nr.weighting_classes("responded", "group"), nr.compute("v", lambda unit: 2 * unit["x"])],
+    ids=["library", "own function"],
+)
+def test_a_result_of_an_adjusted_survey_can_be_pickled(step):
+    whole = nr.estimate(nr.chain(step, OF_X), frame(), STRATIFIED)
+    with limit(2):
+        result = nr.adjust(step, frame(), STRATIFIED).estimate(OF_X)
+        assert result._influence is None
+        twin, loaded = copy.deepcopy(result), pickle.loads(pickle.dumps(result))
+        assert twin._later.estimator is result._later.estimator
+        assert_same(loaded, whole)
+        assert_close(loaded.influence, whole.influence, atol=1e-14)
+
+
+@pytest.mark.thorough
+def test_a_pickle_without_the_users_function_says_what_it_lacks():
+    estimator = nr.chain(nr.compute("v", lambda unit: 2 * unit["x"]), nr.mean("v", by="area"))
+    with limit(0.5):
+        result = nr.estimate(estimator, frame(), STRATIFIED)
+        loaded = pickle.loads(pickle.dumps(result))
+    assert_close(np.diag(loaded.cov), result.se**2)
+    with pytest.raises(nr.InputError, match="when this result was pickled"):
+        _ = loaded.influence
 
 
 @pytest.mark.thorough

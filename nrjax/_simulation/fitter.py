@@ -31,12 +31,14 @@ class Fitter:
         value: The shapes of the estimate.
         terms: What each of its numbers is.
         packing: What the vector holds.
+        uses_imputed: Whether it sums an imputed column, whose respondents then limit its df.
     """
 
     program: Traced
     value: PyTree
     terms: tuple[str, ...]
     packing: Packing
+    uses_imputed: bool
 
     @property
     def is_random(self) -> bool:
@@ -60,6 +62,7 @@ def trace_estimator(
         # Warnings are only counted, unless they hold whatever the data are.
         warn_of(c for c in inference.fit.sample.log.checks if c.failed is True and c.status == 0)
         seen["terms"] = inference.fit.labels.strings
+        seen["uses_imputed"] = bool(inference.fit.sample.log.used)
         seen["value"] = jax.tree.map(jax.typeof, inference.value)
         seen["packing"], parts = pack(inference)
         return jnp.concatenate([jnp.ravel(part).astype(dtype) for part in parts])

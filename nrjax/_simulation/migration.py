@@ -1,7 +1,7 @@
 """Bring a checkpoint of version 1 up to date, so that a resumed study never mixes intervals.
 
 That version's degrees of freedom counted PSUs without a respondent too, and it kept no Woodruff
-limits. Where neither makes a difference, its chunks stay as they are.
+limits. Where neither can make a difference, its chunks stay as they are.
 """
 
 import functools
@@ -22,11 +22,12 @@ def migrate(checkpoint: Checkpoint, identity: Identity, engine: Engine, pool: Ex
         return
     for scenario, fits in enumerate(identity["fits"]):
         df = np.hstack([fit["df"] for fit in fits])
-        has_extras = any(
-            fitter.packing.extras in ("base", "limits") for fitter in engine.kinds[scenario].fitters
-        )
+        fitters = engine.kinds[scenario].fitters
+        has_extras = any(fitter.packing.extras in ("base", "limits") for fitter in fitters)
         first = list(checkpoint.read(scenario, 0, len(df)))
-        if first and all(_is_current(own, df[own.replicate], has_extras) for own in first):
+        current = first and all(_is_current(own, df[own.replicate], has_extras) for own in first)
+        # A PSU without a respondent may be rare, so the first replicates cannot vouch for the rest.
+        if current and not any(fitter.uses_imputed for fitter in fitters):
             continue
         update = functools.partial(_update, checkpoint, engine, scenario)
         places = checkpoint.ranges(scenario)

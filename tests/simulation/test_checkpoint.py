@@ -17,7 +17,8 @@ import pytest
 from small_study import ESTIMATORS, SCENARIOS, STORED, draw, simulate, simulate_bootstrap
 
 import nrjax as nr
-from nrjax._simulation import identity
+from nrjax._simulation import identity, migration
+from nrjax._simulation.checkpoint import Checkpoint
 from nrjax._simulation.engine import Engine
 
 pytestmark = pytest.mark.oldest
@@ -390,3 +391,34 @@ def test_a_version_1_checkpoint_resumes(tmp_path, expected, computed):
     computed.clear()
     simulate(checkpoint=folder)
     assert sum(computed) == 0
+
+
+def test_old_degrees_of_freedom_are_corrected_though_the_first_replicates_agree(tmp_path, expected):
+    folder = shutil.copytree(VERSION_1 / "checkpoint", tmp_path / "checkpoint")
+    current = expected.sort_values("replicate", kind="stable")
+    for path in chunks(folder):
+        with np.load(path) as file:
+            arrays = dict(file)
+        rate = SCENARIOS[int(path.stem.split("-")[1])]["rate"]
+        df = current.loc[current["rate"] == rate, "df"].to_numpy().reshape(-1, len(ESTIMATORS))
+        first = arrays["replicate"] < identity._PROBED_FITS
+        arrays["df"][first] = df[arrays["replicate"][first]]
+        np.savez(path, **arrays)
+    found = simulate(checkpoint=folder).to_frame()
+    np.testing.assert_array_equal(found["df"], expected["df"])
+
+
+def test_a_version_1_checkpoint_without_imputation_is_not_run_again(tmp_path, monkeypatch):
+    claim, updated = Checkpoint.claim, []
+
+    def as_version_1(*args):
+        checkpoint = claim(*args)
+        del checkpoint.identity["random"]
+        return checkpoint
+
+    options = {"estimators": {"x": nr.mean("x")}, "replicates": 20, "checkpoint": tmp_path}
+    simulate(**options)
+    monkeypatch.setattr(Checkpoint, "claim", as_version_1)
+    monkeypatch.setattr(migration, "_update", lambda *args: updated.append(args))
+    simulate(**options)
+    assert not updated

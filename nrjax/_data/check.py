@@ -39,6 +39,7 @@ class Check:
         explain: Runs on the host, and returns a more exact message or None.
         cell_status: For a warning that some cells of a table are NaN, the way in which they failed.
         about_result: Whether it only explains the result, and so is nothing to a model's user.
+        about_interval: Whether it only doubts the intervals, which a fit that is held fixed lacks.
     """
 
     failed: AnyArray
@@ -49,6 +50,7 @@ class Check:
     explain: Callable[[PyTree], str | None] | None = static(default=None)
     cell_status: int = static(default=0)
     about_result: bool = static(default=False)
+    about_interval: bool = static(default=False)
 
     def describe(self) -> str:
         """The message, on the host."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from nrjax._data.check import WARNING, Check
 from nrjax._data.sample import Sample
 from nrjax._estimands.domains import Domains
 from nrjax._pytree import PyTree
@@ -53,7 +54,8 @@ def warn_of_kinks(
         table = jnp.hstack([f.reshape(domains.groups.size, -1) for f in jax.tree.leaves(flags)])
         table &= ~domains.empty[:, None] & (given.lower < given.upper)[None]
         message = f"{domains.estimand}: {{levels}} is {place}. {_UNUSUAL} See solution.{field}."
-        return sample.warn_if(table.ravel(), message, tuple(terms))
+        check = Check(table.ravel(), message, tuple(terms), WARNING, about_interval=True)
+        return sample.with_checks(check)
 
     sample = warn(sample, solution.at_bound, "at a bound", "at_bound")
     return warn(sample, solution.at_zero, "set to zero by the lasso", "at_zero")

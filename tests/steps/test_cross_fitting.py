@@ -337,3 +337,24 @@ def test_bad_data_are_named(model, folds, frame, message):
 def test_bad_arguments_are_refused(build, message):
     with pytest.raises(nr.InputError, match=message):
         nr.estimate(build(), FRAME.assign(one=1), DESIGN)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "restriction", [{"lasso": np.array([0, 100.0])}, {"bounds": (-np.inf, np.array([np.inf, 0]))}]
+)
+def test_a_model_that_is_held_fixed_gets_no_warning_about_its_intervals(restriction):
+    def fitted(b, u):
+        return b[0] + b[1] * u["x"]
+
+    model = nr.maximize(
+        lambda b, u: -((u["y"] - fitted(b, u)) ** 2) / 2, np.zeros(2), where="r", **restriction
+    )
+    held = nr.predict("m", model, fitted, folds="fold")
+    result, frame = nr.estimate(nr.chain(P, held, AIPW), FRAME, DESIGN), by_hand(FRAME, FRAME.fold)
+    others = [frame[frame.r & (frame.fold != fold)] for fold in range(3)]
+    m = np.array([np.average(rows.y, weights=rows.w) for rows in others])[frame.fold]
+    z = m + frame.r * (frame.y.fillna(0) - m) / frame.p
+    assert_close(result.value, np.average(z, weights=frame.w))
+    with pytest.warns(nr.NrjaxWarning, match="its interval is not the usual one"):
+        nr.estimate(nr.chain(nr.predict("m", model, fitted), nr.mean("m")), FRAME, DESIGN)

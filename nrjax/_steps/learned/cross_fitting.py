@@ -47,7 +47,7 @@ def cross_fit(model: Callable[[Sample], Fit], sample: Sample, folds: Factor) -> 
     def without(fold: Array) -> FoldFits:
         fit = model(start.reweighted((folds.codes != fold).astype(sample.dtype)))
         log = fit.sample.log
-        checks = log.checks[len(before.checks) :]
+        checks = tuple(c for c in log.checks[len(before.checks) :] if not c.about_interval)
         statuses[:] = (check.status for check in checks)
         records = log.records[len(before.records) :]
         details = records[-1].details if records and records[-1].params is None else {}

@@ -41,7 +41,8 @@ def influence_report(
     Returns:
         A row for each unit, the largest change first, with its stratum and cluster labels and:
 
-        - `row`, its position in the data, or for a PSU `rows`, their number
+        - `row`, its position in the data, or for a PSU `rows`, their number. A volunteer is a
+          PSU of its own, with a `row` and without labels.
         - `weight`, the sum of its final weights
         - `influence`, the sum of its values of w * d(estimate)/dw
         - `change` in the estimate if the rest of its stratum took its place, as in a jackknife
@@ -88,12 +89,23 @@ def influence_report(
     numbers, kept = found.pop("number"), found.pop("unit")
     size = {"row": first} if psus is None else {"rows": units.count(~units.missing)[present]}
     columns = {name: values[kept].astype(int) for name, values in size.items()}
+    rows = first[kept]
+    volunteer = np.zeros(len(rows), bool)
+    if layout.volunteers is not None:
+        volunteer = layout.volunteers.rows[rows]
+        if psus is not None:
+            import pandas as pd
+
+            columns = {"row": pd.arrays.IntegerArray(rows, ~volunteer), **columns}
     columns.update(weight=by_unit(result.weights)[kept], **found)
     labels = {}
     for name in (*as_names(design.strata, "strata"), *as_names(design.clusters, "clusters")[:1]):
         factor = table.columns.factor(name)
         heading = f"design_{name}" if name in (*columns, result._labels.names[-1]) else name
-        labels[heading] = [factor.levels[code] for code in factor.codes[first[kept]]]
+        labels[heading] = [
+            None if code < 0 else factor.levels[code]
+            for code in np.where(volunteer, -1, factor.codes[rows])
+        ]
     return labelled(result, {**labels, **columns}, numbers)
 
 

@@ -53,6 +53,22 @@ def test_an_outlier_is_found_through_an_imputation_in_every_domain():
     assert_close(report.change, after - before, 0.03)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("unit", ["psu", "row"])
+def test_a_volunteer_has_a_row_and_no_labels(unit):
+    volunteers = FRAME[["x"]].head(40).assign(v=np.arange(40.0))
+    data = nr.stack(volunteers, FRAME[["x", "w", "stratum", "psu"]])
+    design = nr.Design("w", "stratum", "psu", volunteers="volunteer")
+    estimator = nr.chain(nr.volunteer_propensity("x"), nr.mean("v"))
+    report = nr.influence_report(estimator, data, design, unit=unit, top=None)
+    own = report[report.stratum.isna()]
+    rows = own.row.to_numpy(int)
+    assert sorted(rows) == np.flatnonzero(data["volunteer"]).tolist() and own.psu.isna().all()
+    assert_close(own.influence, nr.estimate(estimator, data, design).influence[rows])
+    assert len(report.dropna(subset="psu").groupby(["stratum", "psu"])) == 15
+    assert report.row.count() == (40 if unit == "psu" else 340)
+
+
 @pytest.mark.parametrize("options", [{"unit": "stratum"}, {"top": 0}])
 def test_mistakes_are_named(options):
     with pytest.raises(nr.InputError, match=next(iter(options))):

@@ -102,6 +102,7 @@ class Fit:
         by, where: The estimand's own. With `by`, each leaf of the value has domains first.
         reading: What a report needs to know of the numbers.
         partly: After `by_row`, the rows with a copy in some domain.
+        headcounts: After `by_row`, the people in each domain, where a copy counts in part.
     """
 
     value: PyTree
@@ -118,6 +119,7 @@ class Fit:
     where: tuple[Indicator, ...] = static(default=())
     reading: Reading = Reading()
     partly: Array | None = None
+    headcounts: Array | None = None
 
     @property
     def statistic(self) -> Array:
@@ -149,13 +151,11 @@ class Fit:
         fit, fractions = replace(self, sample=sample.by_row()), sample.copies.fractions
         if domains is None or len(domains.codes) == len(fractions):
             return fit
-        n = self.reading.n
-        n = domains.sum(people(sample))[np.array(self.domain_of)] if n is None else n
         return replace(
             fit,
             domains=common_level(domains, fractions),
             partly=jnp.any(~domains.missing.reshape(fractions.shape) & (fractions != 0), axis=1),
-            reading=replace(self.reading, n=n),
+            headcounts=domains.sum(people(sample)),
         )
 
 

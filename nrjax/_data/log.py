@@ -24,6 +24,7 @@ class Log:
         curved: For each column computed from conditional means, whether it is not linear in them.
         used: The imputed columns that the estimand sums.
         reliances: The places where predictions enter the estimate.
+        unmatched: Whether two branches treat one response in ways whose covariance is unknown.
     """
 
     checks: tuple[Check, ...] = ()
@@ -34,6 +35,7 @@ class Log:
     curved: dict[str, AnyArray] = field(default_factory=dict)
     used: tuple[str, ...] = static(default=())
     reliances: tuple[Reliance, ...] = static(default=())
+    unmatched: tuple[AnyArray, ...] = ()
 
     def models(self, indicator: Indicator) -> bool:
         """Whether a step has reweighted or imputed for this response."""

@@ -29,6 +29,17 @@ def imputed_value(column: str) -> str:
     return f"{column}\0imputed"
 
 
+def shift_names(indicator: Indicator) -> tuple[str, str, str]:
+    """All the shifts of one response."""
+    column = indicator_name(indicator)
+    return shift_of(indicator), own_value(column), imputed_value(column)
+
+
+def branch_shift(indicator: Indicator, branch: int) -> str:
+    """The shift whose columns stand in for `shift_names` in one branch of a `derive`."""
+    return f"{shift_of(indicator)}\0branch\0{branch}"
+
+
 @pytree
 class Mechanism:
     """A response that the chain declares at some point, known from its start.
@@ -84,7 +95,7 @@ class Probe:
         mechanisms: With `shifts`, and only for a chain with verbs: see `counterfactual`.
         counterfactuals: Those of each column that depends on a row's own response.
         fitting: Whether the sample is on its way to a model of `predict`.
-        spreads: The name and width of each shift that has an entry for every copy: see `spread`.
+        spreads: The name and width of each shift that is a matrix: see `spread`, `branch_shift`.
     """
 
     factors: Array | np.ndarray

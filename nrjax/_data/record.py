@@ -76,6 +76,8 @@ class Response:
         predictions: That model's, if the variance asks for them.
         kept: Each row's chance in the phases of weighting that only its own branch has.
         all_donate: Whether nonrespondents move the imputation model too, as in a selection model.
+        augmented: Whether the respondents' values were replaced too, by a doubly robust step.
+        branches: The branches of a `derive` whose shifts are its own. None is the main line.
     """
 
     indicator: Indicator = static()
@@ -90,6 +92,8 @@ class Response:
     predictions: Predictions | None = None
     kept: AnyArray | None = None
     all_donate: bool = static(default=False)
+    augmented: bool = static(default=False)
+    branches: tuple[int | None, ...] = static(default=(None,))
 
     @property
     def absent(self) -> AnyArray:

@@ -8,12 +8,15 @@ copies hold all the items together.
 Where response counts as fixed, all this does nothing.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nrjax._data.copies import repeated
+from nrjax._data.design import Indicator
+from nrjax._data.probe import branch_shift, shift_names
 from nrjax._data.record import Response
 from nrjax._data.sample import Sample
 from nrjax._data.splitting import copies_of, scaled
@@ -51,6 +54,21 @@ def without_spread_probed(sample: Sample) -> Sample:
     if (copies := sample.copies) is None or copies.probed is None:
         return sample
     return scaled(replace(sample, copies=replace(copies, probed=None)), 1 / copies.probed)
+
+
+def with_own_shifts(sample: Sample, indicators: Iterable[Indicator], branch: int) -> Sample:
+    """The sample for a `branch` that may impute for these responses by another model.
+
+    Two models of one item have different residuals, so the variance must tell them apart.
+    """
+    for indicator in indicators:
+        shifts, names = sample.probe.shifts, shift_names(indicator)
+        assert shifts is not None
+        if (name := branch_shift(indicator, branch)) not in shifts:
+            raise SpreadNeeded(name, len(names))
+        own = repeated(dict(zip(names, shifts[name].T, strict=True)), copies_of(sample).count)
+        sample = replace(sample, probe=replace(sample.probe, shifts=shifts | own))
+    return sample
 
 
 def spread_effects(

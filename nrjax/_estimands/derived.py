@@ -1,6 +1,6 @@
 """Differentiable functions of other estimates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,17 +11,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
-from nrjax._chain.chain import apply
 from nrjax._chain.fit import Estimator, Fit, Labels, labelled_fit
 from nrjax._chain.links import Composite
 from nrjax._chain.user import UserFunction, adopt
-from nrjax._data import volunteers
 from nrjax._data.check import Check
-from nrjax._data.design import Indicator, Names, as_names
+from nrjax._data.design import Names, as_names
 from nrjax._data.factor import Factor
-from nrjax._data.record import Response
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, listing
+from nrjax._estimands.branches import in_branches
 from nrjax._estimands.domains import places_by_domain
 from nrjax._pytree import PyTree, pytree, static
 from nrjax.solvers import Status
@@ -38,18 +36,11 @@ class Derived(Composite):
         return replace(self, estimators=estimators)
 
     def __call__(self, sample: Sample) -> Fit:
-        fits = []
-        for estimator in self.estimators:
-            fits.append(apply(estimator, sample))
-            # Each starts from the same weights and columns, but all share one account.
-            sample = replace(sample, log=sample.log.after_branch(fits[-1].sample.log))
+        fits, sample = in_branches(self.estimators, sample)
         value, undefined = self._value([*map(_differentiable_value, fits)], fits, sample.dtype)
         count = undefined.size
         if count == 0:
             raise InputError("derive's function returned nothing. Return a number or an array.")
-        log = replace(sample.log, responses=_all_responses(fits))
-        sample = fits[0].sample if len(fits) == 1 else replace(sample, log=log)
-        sample = volunteers.after_branches(sample, (part.sample for part in fits))
         labels, flat = Labels.of_tree("term", value, "value"), ravel_pytree(value)[0]
         if self.by:
             split = [part for part in fits if part.by == self.by]
@@ -137,6 +128,8 @@ def _in_domains(fit: Fit, split: list[Fit], domain_of: tuple[int, ...]) -> Fit:
     codes = [d.codes // (d.size // count) for part in split if (d := part.domains) is not None]
     domains = Factor(jnp.max(jnp.stack(codes), axis=0), count)
     empty = (domains.count(split[0].sample.active) == 0)[np.array(domain_of)]
+    if (headcounts := split[0].headcounts) is not None:
+        fit = replace(fit, headcounts=headcounts.reshape(count, -1).sum(axis=1))
     return replace(fit, domains=domains, domain_of=domain_of, empty=empty, by=split[0].by)
 
 
@@ -156,32 +149,6 @@ def _differentiable_value(fit: Fit) -> PyTree:
     return jnp.where(
         jnp.isnan(fit.value), jnp.nan, fit.distribution.tangent.reshape(fit.value.shape)
     )
-
-
-def _all_responses(fits: Sequence[Fit]) -> tuple[Response, ...]:
-    """Each response mechanism once. Those of different branches are not phases of one another."""
-    logs = [fit.sample.log for fit in fits]
-    shared = set.intersection(
-        *({r.indicator for r in log.responses if not r.provisional} for log in logs)
-    )
-
-    def rank(response: Response) -> tuple[bool, bool]:
-        # Only a response probability can serve a branch that weights.
-        return response.by_outcome_model, response.provisional
-
-    found: dict[Indicator, Response] = {}
-    for log in logs:
-        kept = None
-        for response in log.responses:
-            if response.weights_before is None:
-                response = response if kept is None else replace(response, kept=kept)
-            elif response.indicator not in shared:
-                chance = jnp.where(response.responded, jnp.clip(response.probability, 0, 1), 1)
-                kept = chance if kept is None else kept * chance
-                response = replace(response, weights_before=None, provisional=True)
-            if rank(response) < rank(found.setdefault(response.indicator, response)):
-                found[response.indicator] = response
-    return tuple(found.values())
 
 
 def derive(

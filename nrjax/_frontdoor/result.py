@@ -308,7 +308,8 @@ def _people_behind(fit: Fit) -> AnyArray:
         return fit.reading.n
     if fit.domains is None:
         return jnp.full(len(fit.labels.rows), people(fit.sample).sum())
-    return fit.domains.sum(people(fit.sample))[np.array(fit.domain_of)]
+    counts = fit.domains.sum(people(fit.sample)) if fit.headcounts is None else fit.headcounts
+    return counts[np.array(fit.domain_of)]
 
 
 def _whole(counts: Any) -> np.ndarray:

@@ -145,11 +145,17 @@ def redone(
         "nr.completed_table.",
         status=WARNING,
     )
+    unmoved = Check(
+        bound.unmoved is not None,
+        "These replicates do not move the volunteers, so standard errors from this table leave out "
+        "their part of the variance. Use nr.estimate, or give the volunteers replicate weights.",
+        status=WARNING,
+    )
     df, cap = degrees_of_freedom(sample.layout), bound.df_cap()
     return (
         replicates,
         df if cap is None else jnp.minimum(df, cap),
-        [*bound.checks, failure, imputes],
+        [*bound.checks, failure, imputes, unmoved],
     )
 
 

@@ -65,6 +65,9 @@ def with_imputation_held(estimator: Estimator, sample: Sample) -> tuple[Fit, Est
     """The full sample's fit, and the estimator with each imputation replaced by its result."""
     *steps, last = estimator.links if isinstance(estimator, Chain) else (estimator,)
     links, held = [], set()
+    remedy = "Make the imputation a link of nr.chain by itself."
+    if sample.layout.volunteers is not None:
+        remedy += " A step that joins volunteers to a reference survey must always be redone."
     for step in steps:
         stand_in = _Held(sample, Chain((step,))(sample))
         sample = stand_in.after
@@ -78,6 +81,6 @@ def with_imputation_held(estimator: Estimator, sample: Sample) -> tuple[Fit, Est
         if response.imputed and column in fit.sample.filled.keys() - held:
             raise InputError(
                 f"reimpute=False cannot hold {column!r} fixed, because it is imputed inside a "
-                "function that does more. Make the imputation a link of nr.chain by itself."
+                f"function that does more. {remedy}"
             )
     return fit, Chain((*links, last))

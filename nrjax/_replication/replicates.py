@@ -24,7 +24,13 @@ from nrjax._replication.batches import checks_of_refit, jumps_of, map_replicates
 from nrjax._replication.berger_skinner import BergerSkinner
 from nrjax._replication.held import with_imputation_held
 from nrjax._replication.keeping import keep_replicates
-from nrjax._replication.response import omission, response_term, with_term
+from nrjax._replication.response import (
+    doubts_of_term,
+    omission,
+    participation_term,
+    response_term,
+    with_term,
+)
 from nrjax._variance.derivative import keep_derivative
 from nrjax._variance.inference import Inference, Needs, Variance, conclude, lost_in_replicates
 from nrjax._variance.kept import Kept, at_rest, in_replicate
@@ -53,6 +59,7 @@ class BoundScheme(Variance):
         deletes_one: Whether it is a jackknife, which suits smooth statistics only.
         response: As in `jackknife`.
         fraction: The share of each stratum's variance that its fpc takes away. None without one.
+        unmoved: The volunteers that it leaves as they are, as a reference survey's weights do.
     """
 
     rule: FactorRule
@@ -66,6 +73,7 @@ class BoundScheme(Variance):
     deletes_one: bool = static(default=False)
     response: str | None = static(default="fixed")
     fraction: AnyArray | None = None
+    unmoved: AnyArray | None = None
     needs: Needs = static(default="cov")
 
     def needing(self, needs: Needs) -> "BoundScheme":
@@ -93,8 +101,12 @@ class BoundScheme(Variance):
             if self.response == "random":
                 term = response_term(estimator, sample, self.fraction)
                 covariance, most_df = with_term(covariance, most_df, term)
+                faults += tuple(doubts_of_term(fit, self.fraction))
             else:
                 faults += (omission(estimator, sample, fit, self.fraction, covariance),)
+        if self.unmoved is not None:
+            term = participation_term(estimator, sample, self.unmoved)
+            covariance, most_df = with_term(covariance, most_df, term)
         return conclude(
             fit,
             covariance,
@@ -166,7 +178,8 @@ class BoundScheme(Variance):
     def _covariance(self, deviations: Array) -> Array:
         """The matrix or, if that is very large and need not be made, its diagonal."""
         count = deviations.shape[1]
-        if self.needs == "se" and self.response != "random" and is_large((count, count)):
+        adds_term = self.response == "random" or self.unmoved is not None
+        if self.needs == "se" and not adds_term and is_large((count, count)):
             return jnp.asarray(self.scales, deviations.dtype) @ deviations**2
         require_memory((count, count), "The covariance", "Ask for fewer domains")
         return weighted_squares(deviations, self.scales)

@@ -1,4 +1,4 @@
-"""The response variance that replicates lose to a finite population correction."""
+"""The variance of response that replicates leave out: under an fpc, and that of volunteers."""
 
 from dataclasses import replace
 
@@ -8,13 +8,14 @@ from jax import Array
 from nrjax._chain.fit import Estimator, Fit
 from nrjax._chain.user import holds_user_code
 from nrjax._data.check import WARNING, Check
+from nrjax._data.design_variance import weighted_squares
 from nrjax._data.layout import Layout
 from nrjax._data.sample import Sample
 from nrjax._errors import InputError, require_choice
 from nrjax._numerics import divide
 from nrjax._pytree import AnyArray
 from nrjax._variance.derivative import Derivative
-from nrjax._variance.response import response_covariance
+from nrjax._variance.response import response_covariance, unmatched_chains
 
 _NOTABLE_SHARE = 0.1
 _LEAST_SHARE = 1e-6  # keeps a cap that binds nothing finite
@@ -39,10 +40,23 @@ def response_term(estimator: Estimator, sample: Sample, fraction: AnyArray) -> A
     )
 
 
+def doubts_of_term(fit: Fit, fraction: AnyArray) -> list[Check]:
+    """Taylor's warnings about `response_term`."""
+    return unmatched_chains(replace(fit.sample, layout=_cut_by(fit.sample.layout, fraction)))
+
+
+def participation_term(estimator: Estimator, sample: Sample, rows: AnyArray) -> Array:
+    """Taylor's term for the volunteers in `rows`, whose weights no replicate moves."""
+    derivative = Derivative.of(estimator, sample, random=False)
+    volunteers = derivative.fit.sample.layout.volunteers
+    assert volunteers is not None
+    return weighted_squares(derivative.gradients()[0], rows * (1 - volunteers.probability))
+
+
 def with_term(
     covariance: Array, most_df: AnyArray | None, term: Array | float
 ) -> tuple[Array, Array | None]:
-    """The replicates' `covariance` plus the response term, and the cap on its degrees of freedom.
+    """The replicates' `covariance` plus a term of Taylor's, and the cap on its degrees of freedom.
 
     The scheme's cap binds only the replicates' share of a variance, as in Satterthwaite's rule.
     In a census they have no share, and no contrasts to count.

@@ -70,7 +70,9 @@ class Supplied(Scheme):
         matrix = self.matrix
         if matrix is None:
             matrix = _stacked([_numbers(sample, name) for name in self.names])
-        rows = matrix.shape[1]
+        rows, unmoved = matrix.shape[1], None
+        if (volunteers := sample.layout.volunteers) is not None and rows == sample.rows:
+            matrix, unmoved = _beside_volunteers(matrix, volunteers.rows)
         return SuppliedReplicates(
             Stored(matrix, self.combined),
             self.scales,
@@ -79,6 +81,7 @@ class Supplied(Scheme):
             rows,
             most_df=np.int32(self.df) if self.df else _rank(matrix) - 1,
             checks=self._checks(matrix, sample.layout.weights) if rows == sample.rows else (),
+            unmoved=unmoved,
         )
 
     def _checks(self, matrix: AnyArray, weights: AnyArray) -> tuple[Check, ...]:
@@ -108,6 +111,14 @@ class Supplied(Scheme):
         if on_host(matrix, weights):
             checks += disagreements(matrix, average, weights, self.scales, self.combined)
         return tuple(checks)
+
+
+def _beside_volunteers(matrix: AnyArray, rows: AnyArray) -> tuple[AnyArray, AnyArray | None]:
+    """The matrix with ones for the volunteers that lack entries, and those that it never moves."""
+    xp = namespace(matrix, rows)
+    matrix = xp.where((rows & xp.isnan(matrix).all(axis=0))[None], 1, matrix)
+    unmoved = rows & (matrix == 1).all(axis=0)
+    return matrix, None if on_host(unmoved) and not unmoved.any() else unmoved
 
 
 def _numbers(sample: Sample, name: str) -> AnyArray:
@@ -197,6 +208,9 @@ def replicate_weights(
     around its own weight, and `scale` must not be many times too large for them. A domain that
     every replicate scales alike lies inside one PSU, so it has no degrees of freedom, and gets a
     warning.
+
+    Under `Design(volunteers=)` they may be the reference survey's, and missing for the volunteers,
+    whose part of the variance is then Taylor's.
 
     Args:
         factors: A matrix of rows by replicates, or the names of its columns in the data.

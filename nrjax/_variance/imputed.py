@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nrjax._data.design import Indicator
 from nrjax._data.design_variance import weighted_squares
 from nrjax._data.layout import Layout
 from nrjax._data.record import Response
@@ -102,8 +103,9 @@ def _within_units(
     degrees = [clustering(layout, response) for response, _ in errors]
     covariance, earlier = jnp.zeros((), donors.dtype), jnp.array(False)
     for depth, units in enumerate(clusters_of(layout)):
-        known, unknown = donors, []
-        for (_, error), model in zip(errors, models, strict=True):
+        known = donors
+        unknown: dict[Indicator, Array] = {}
+        for (response, error), model in zip(errors, models, strict=True):
             residual, seen = model.standardized, model.seen.astype(donors.dtype)
             products = divide(sum_over_pairs(units, residual), sum_over_pairs(units, seen))
             share = jnp.clip(
@@ -112,9 +114,11 @@ def _within_units(
             # The best linear prediction of a unit's shared part, and its error.
             gain = share / (1 + (units.sum(seen) - 1) * share)
             known -= error * units.expand(gain * units.sum(residual))[:, None]
-            unknown.append(error * units.expand(root(gain * (1 - share)))[:, None])
+            left = error * units.expand(root(gain * (1 - share)))[:, None]
+            # Two models of one item miss the same part.
+            unknown[response.indicator] = left + unknown.get(response.indicator, 0)
         evident = jnp.any(jnp.stack([degree[depth] for degree in degrees]) > 0)
-        pairs = sum(covariance_of_pairs(layout, depth, part) for part in (known, *unknown))
+        pairs = sum(covariance_of_pairs(layout, depth, e) for e in (known, *unknown.values()))
         covariance += jnp.where(evident & ~earlier, pairs, 0)
         earlier |= evident
     return covariance

@@ -6,16 +6,24 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array
 
-from nrjax._data.columns import indicator_name
+from nrjax._data.check import WARNING, Check
 from nrjax._data.design_variance import weighted_squares
 from nrjax._data.layout import Layout
-from nrjax._data.probe import imputed_value, own_value, shift_of
+from nrjax._data.probe import branch_shift, shift_names
 from nrjax._data.record import Response
 from nrjax._data.sample import Sample
 from nrjax._data.spread import spread_effects
 from nrjax._numerics import divide, nearest_correlation, root
 from nrjax._variance.clustering import clustering, covariance_of_pairs
 from nrjax._variance.imputed import Effects, imputed_covariance
+
+_RESPONSE, _OWN_VALUE, _IMPUTED_VALUE = range(3)  # in the order of `shift_names`
+_NOTABLE_FRACTION = 0.01
+_UNMATCHED = (
+    "derive: one chain imputes fractionally for nonrespondents that another treats in another way. "
+    "Under an fpc, the response term cannot match their errors, so do not trust these standard "
+    "errors. Compare the chains under a design without the fpc, which errs on the safe side."
+)
 
 
 @dataclass(frozen=True)
@@ -50,10 +58,10 @@ def response_covariance(sample: Sample, gradients: dict[str, Array]) -> Array | 
     for response in sample.log.responses:
         responded = response.responded
         donors = response.eligible if response.all_donate else responded
-        effect = jnp.where(donors[:, None], gradients[shift_of(response.indicator)], 0)
+        effect = jnp.where(donors[:, None], _gradient(gradients, response, _RESPONSE), 0)
         probability = jnp.where(responded, jnp.clip(response.probability, 0, 1), 1)
         if response.weights_before is None:
-            own = gradients[own_value(indicator_name(response.indicator))]
+            own = _gradient(gradients, response, _OWN_VALUE)
             as_donor = effect - jnp.where(donors[:, None], own, 0)
             share = kept if response.kept is None else kept * response.kept
             response = replace(response, probability=probability)
@@ -76,10 +84,29 @@ def response_covariance(sample: Sample, gradients: dict[str, Array]) -> Array | 
         covariance += _by_response_models(layout, by_chance, removed)
     if by_model := [_effects(item, gradients) for item in items if item.response.by_outcome_model]:
         covariance += imputed_covariance(layout, by_model, removed)
-    for item in items:
+    for item in {item.response.completed: item for item in items}.values():
         for effect in spread_effects(sample, item.response, gradients):
             covariance += jnp.einsum("i,iam,ibm->ab", removed * item.kept, effect, effect)
     return covariance
+
+
+def unmatched_chains(sample: Sample) -> list[Check]:
+    """The warning that the response term lacks the covariance of two branches."""
+    if not sample.log.unmatched:
+        return []
+    rows = jnp.sum(sample.layout.weights != 0)
+    notable = jnp.sum(_sampling_fraction(sample.layout)) > _NOTABLE_FRACTION * rows
+    return [Check(notable & jnp.stack(sample.log.unmatched).any(), _UNMATCHED, status=WARNING)]
+
+
+def _gradient(gradients: dict[str, Array], response: Response, kind: int) -> Array:
+    first, *others = (
+        gradients[shift_names(response.indicator)[kind]]
+        if branch is None
+        else gradients[branch_shift(response.indicator, branch)][..., kind]
+        for branch in response.branches
+    )
+    return sum(others, first)
 
 
 def _sampling_fraction(layout: Layout) -> Array:
@@ -119,7 +146,7 @@ def _each_once(items: Sequence[_Item]) -> list[_Item]:
 def _effects(item: _Item, gradients: dict[str, Array]) -> Effects:
     response, of_value = item.response, None
     if response.predictions is not None:
-        of_value = gradients[imputed_value(indicator_name(response.indicator))]
+        of_value = _gradient(gradients, response, _IMPUTED_VALUE)
         of_value *= root(item.counted * response.absent * item.kept)[:, None]
     return Effects(response, item.as_donor * root(item.counted * item.reached)[:, None], of_value)
 

@@ -16,7 +16,7 @@ from nrjax._variance.derivative import Derivative, keep_derivative
 from nrjax._variance.inference import Inference, Needs, Variance, conclude
 from nrjax._variance.kept import Kept
 from nrjax._variance.leverage import leverage_warnings
-from nrjax._variance.response import response_covariance
+from nrjax._variance.response import response_covariance, unmatched_chains
 from nrjax._variance.small_sample import REFITS, corrected
 from nrjax._variance.sparing import dispersion_of
 
@@ -64,7 +64,8 @@ class Taylor(Variance):
         return replace(self, needs=needs)
 
     def __call__(self, estimator: Estimator, sample: Sample) -> Inference:
-        derivative = Derivative.of(estimator, sample, self._is_random(estimator, sample))
+        random = self._is_random(estimator, sample)
+        derivative = Derivative.of(estimator, sample, random)
         fit, most_df = derivative.fit, None
 
         def response_term(gradients: dict[str, Array] | None) -> Array | float:
@@ -78,6 +79,7 @@ class Taylor(Variance):
         else:
             covariance, influence, refusals = dispersion_of(derivative, response_term, self.needs)
             checks = [*refusals, *leverage_warnings(fit, influence)]
+        checks += unmatched_chains(fit.sample) if random else []
         faults = [_NO_DERIVATIVE] * fit.through_imputed
         faults += [f"{step}: {_JUMPS}" for step in fit.sample.log.jumps]
         checks += [Check(jnp.array(True), fault, status=WARNING) for fault in faults]

@@ -117,3 +117,10 @@ def test_classes_may_be_imputed_only_for_rows_that_lack_y_too():
     row = np.flatnonzero(FRAME["kind"].isna() & FRAME["income"].notna())[0]
     with pytest.raises(nr.InputError, match=f"the class is imputed in rows {row}, "):
         nr.estimate(estimator, FRAME, DESIGN)
+
+
+@pytest.mark.thorough
+def test_derive_counts_the_people_in_imputed_domains_as_its_estimand_does():
+    step, means = nr.impute_hot_deck("kind", "group"), nr.mean("x", by="kind")
+    derived = nr.estimate(nr.chain(step, nr.derive(lambda m: m, means, by="kind")), FRAME, DESIGN)
+    np.testing.assert_array_equal(derived.n, nr.estimate(nr.chain(step, means), FRAME, DESIGN).n)

@@ -83,6 +83,46 @@ def test_a_response_counts_once_under_two_names(other, order):
     assert variance(nr.derive(jnp.subtract, *parts), frame) == pytest.approx(one_name, rel=1e-10)
 
 
+def side_by_side(*steps):
+    chains = (nr.chain(step, nr.mean("y")) for step in steps)
+    return nr.derive(lambda a, b: jnp.stack([a, b, a - b]), *chains)
+
+
+def test_two_models_of_one_item_keep_their_own_terms():
+    steps, frame = [nr.impute_ratio("y", "x"), nr.impute_mean("y")], ratio_table()
+    alone = [variance(nr.chain(step, nr.mean("y")), frame) for step in steps]
+    both = nr.estimate(side_by_side(*steps), frame, CENSUS)
+    np.testing.assert_allclose(both.se[:2] ** 2, alone, rtol=1e-10)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("step", [nr.impute_mean("y"), nr.impute_hot_deck("y")])
+def test_a_chain_does_not_differ_from_itself(step):
+    design = nr.Design(clusters="psu", fpc="N")
+    result = nr.estimate(side_by_side(step, step), refusing_psus().assign(N=30), design)
+    assert result.se[2] < 1e-6 * result.se[0]
+
+
+@pytest.mark.slow
+def test_the_gap_between_two_imputations_against_monte_carlo():
+    def draw(key):
+        x, error, luck = jax.random.normal(key, (3, 400))
+        y = 5 + 2 * x + error
+        columns = {"x": x, "y": jnp.where(luck < 0.5, y, jnp.nan), "N": 400}
+        return columns, jnp.array([y.mean(), y.mean(), 0])
+
+    estimator = side_by_side(nr.impute_mean("y"), nr.impute_regression("y", "x"))
+    np.testing.assert_allclose(variance_ratios(draw, estimator, CENSUS, [{}]), 1, atol=0.1)
+
+
+@pytest.mark.thorough
+def test_drawn_values_beside_another_correction_warn_only_under_an_fpc():
+    estimator = side_by_side(nr.impute_hot_deck("y"), nr.weighting_classes("responded", "everyone"))
+    with pytest.warns(nr.NrjaxWarning, match="cannot match their errors"):
+        nr.estimate(estimator, ratio_table(), CENSUS)
+    assert not nr.estimate(estimator, ratio_table(fraction=0.001), CENSUS).warnings
+
+
 @pytest.mark.slow
 def test_a_second_name_in_a_later_step_adds_no_phase():
     frame = ratio_table().assign(copy=lambda frame: frame["responded"])

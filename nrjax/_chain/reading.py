@@ -31,6 +31,7 @@ class Reading:
         spent_df: What fitting it takes from the design's degrees of freedom.
         table: The whole of the table that the numbers are cells of.
         of_totals: Whether it is a total or a ratio of totals, and so is zero without events.
+        columns: Those that each number sums, if they are not the same for all.
     """
 
     kind: Literal["effect", "summary", "share"] = static(default="effect")
@@ -40,3 +41,4 @@ class Reading:
     spent_df: AnyArray | None = None
     table: Contingency | None = None
     of_totals: bool = static(default=False)
+    columns: tuple[tuple[str, ...], ...] | None = static(default=None)

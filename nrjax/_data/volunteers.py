@@ -10,7 +10,9 @@ from nrjax._data.check import WARNING, Check
 from nrjax._data.columns import is_missing
 from nrjax._data.factor import Factor
 from nrjax._data.layout import Layout
+from nrjax._data.origin import Origin
 from nrjax._data.sample import Sample
+from nrjax._errors import listing
 
 
 def is_volunteer(sample: Sample) -> Array:
@@ -44,9 +46,41 @@ def of_population(sample: Sample, weights: Array) -> Array:
     )
 
 
+def unadjusted_weights(sample: Sample) -> Array:
+    """What the weights would be if no step had changed them, in a replicate too."""
+    return jnp.asarray(sample.layout.weights * sample.probe.factors)
+
+
 def correction_name(y: str) -> str:
     """The column that holds what each volunteer adds to the mean of `y`."""
     return f"{y} correction"
+
+
+def corrected_columns(sample: Sample) -> set[str]:
+    """Those that a doubly robust step has carried over to the reference survey."""
+    if sample.layout.volunteers is None:
+        return set()
+    return {name for name in sample.filled if correction_name(name) in sample.filled}
+
+
+def warn_if_uncorrected(
+    sample: Sample, estimand: str, names: Iterable[str], reallocates: bool, whole: bool
+) -> Sample:
+    """Warn where the volunteers' residuals are missed. Only a `whole` sum needs none."""
+    corrected, missed = corrected_columns(sample), set()
+    for name in names:
+        sources = (sample.log.origin(name) or Origin()).sources
+        if not (reallocates and (name in corrected or (whole and len(sources) == 1))):
+            missed |= corrected & {name, *sources}
+    if not missed:
+        return sample
+    message = (
+        f"{estimand}: this rests on the outcome model of {listing(sorted(missed))} alone, so it is "
+        "not doubly robust. The volunteers' residuals reach only the means, totals, ratios and "
+        "shares of that column itself. Compute any other before the step, or weight by "
+        "nr.volunteer_propensity."
+    )
+    return sample.warn_if(jnp.array(True), message)
 
 
 def reallocated(sample: Sample, y: str, domains: Factor, totals: Array) -> Array:
@@ -55,7 +89,7 @@ def reallocated(sample: Sample, y: str, domains: Factor, totals: Array) -> Array
     It has spread the volunteers' mean residual evenly over the reference survey. Each domain
     gives up its part of that, and takes the residuals of its own volunteers.
     """
-    if sample.layout.volunteers is None or correction_name(y) not in sample.filled:
+    if y not in corrected_columns(sample):
         return totals
     correction, w = sample.numbers(correction_name(y)), jnp.asarray(sample.weights)
     return totals + domains.sum(jnp.sum(w) * correction - w * jnp.sum(correction))
@@ -85,7 +119,7 @@ def check_sums(
         "nr.volunteer_propensity, or tell the samples apart with by= or where=."
     )
     sample = sample.with_checks(Check(ours & theirs, message, None, WARNING, about_result=True))
-    if any(correction_name(name) in sample.filled for name in names):
+    if corrected_columns(sample).intersection(names):
         for name in markers:
             sample = sample.warn_if(
                 flag & is_missing(sample.stored(name)),

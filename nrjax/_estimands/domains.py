@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from nrjax._chain.fit import Fit, Labels, labelled_fit
-from nrjax._data import counterfactual, imputed_values
+from nrjax._data import counterfactual, imputed_values, volunteers
 from nrjax._data.check import WARNING, Check
 from nrjax._data.columns import is_missing
 from nrjax._data.design import Indicator, Names, as_indicator, as_names
@@ -74,15 +74,28 @@ class Domains:
     faults: tuple[Check, ...] = ()
 
     def require_observed(
-        self, sample: Sample, names: Iterable[str], gaps: Iterable[str] = ()
+        self,
+        sample: Sample,
+        names: Iterable[str],
+        gaps: Iterable[str] = (),
+        *,
+        reallocates: bool = False,
     ) -> Sample:
         """The sample for sums of the columns `names`, and of `gaps`, which may be missing.
 
         It refuses a missing value that would count. Take the weights and the columns from it.
+        An estimand `reallocates` if its sums are those of `volunteers.reallocated`.
         """
         names = list(dict.fromkeys(names))
         marks = [*self.scope.by, *(c for c in self.scope.where if isinstance(c, str))]
         sample = imputed_values.using(sample, [*names, *gaps], marks, self.estimand, self.rows)
+        sample = imputed_values.warn_if_selected(
+            sample, names, self.estimand, self.groups, self.rows
+        )
+        whole = not self.scope.by and not self.scope.where
+        sample = volunteers.warn_if_uncorrected(
+            sample, self.estimand, [*names, *gaps], reallocates, whole
+        )
         if counterfactual.follows_response(sample, [*names, *gaps]):
             sample = counterfactual.within(sample, self.scope.where, names)
         for name in names:
@@ -101,6 +114,7 @@ class Domains:
         self, sample: Sample, names: Iterable[str], curved: Array | bool = True
     ) -> Sample:
         """The sample with a warning, if conditional means were imputed in these columns."""
+        sample = imputed_values.noting_use(sample, names := list(names))
         return imputed_values.warn_if_curved(sample, names, self.estimand, self.rows, curved)
 
     def each(self, compute: Callable[[Array, PyTree], PyTree], start: PyTree = None) -> PyTree:

@@ -34,7 +34,9 @@ class Summary(MeanModel, RatioOfTotals):
     def __call__(self, sample: Sample) -> Fit:
         outcomes = as_names(self.y, "y")
         sample, domains = self.scope.open(sample, self.kind)
-        sample = domains.require_observed(sample, outcomes + as_names(self.x, "x"))
+        sample = domains.require_observed(
+            sample, outcomes + as_names(self.x, "x"), reallocates=True
+        )
 
         def weighted_total(values: Array | float) -> Array:
             return domains.groups.sum(jnp.asarray(sample.weights * values))
@@ -66,7 +68,11 @@ class Summary(MeanModel, RatioOfTotals):
         if self.kind == "mean":
             flags = jnp.stack([_is_binary(sample, y, domains.rows) for y in outcomes])
             binary = jnp.tile(flags, domains.groups.size)
-        return replace(fit, reading=Reading("summary", binary=binary, of_totals=True))
+        reading = Reading("summary", binary=binary, of_totals=True)
+        if len(outcomes) > 1:
+            columns = tuple((y, *as_names(self.x, "x")) for y in outcomes)
+            reading = replace(reading, columns=columns * domains.groups.size)
+        return replace(fit, reading=reading)
 
     @property
     def has_mean(self) -> bool:

@@ -98,7 +98,7 @@ class Frequencies(Tabulation, RatioOfTotals):
 
     def _open(self, sample: Sample) -> tuple[Sample, _Cells]:
         sample, domains = self.scope.open(sample, self.name)
-        sample, columns = domains.require_observed(sample, self.columns), []
+        sample, columns = domains.require_observed(sample, self.columns, reallocates=True), []
         for name in self.columns:
             sample, column = Membership.of(sample, name, self.name, domains.rows)
             columns.append(column)

@@ -20,6 +20,7 @@ from nrjax._data.sample import FOR_A_GAP, Sample
 from nrjax._errors import InputError, listing
 from nrjax._models import formula
 from nrjax._models.blocks import Block, stacked
+from nrjax._models.imputed_covariates import warn_of_imputed
 from nrjax._pytree import pytree, static
 
 # With more numeric columns than this, one matrix product beats a sum for each pair.
@@ -157,6 +158,7 @@ def covariates(
     sample, values, sources = _read(sample, products, step, rows, unchecked)
     if serving is not None:
         sample = replace(sample, log=sample.log.relying_on(sources, serving))
+    sample = warn_of_imputed(sample, products, sources, step, rows, serving == "imputations")
     blocks, labels = ([Block()], ["intercept"]) if intercept else ([], [])
     categories = {}
     for product in _full_rank(products, values):

@@ -93,6 +93,7 @@ def complete(
     model: OutcomeModel | None = None,
     *,
     by_means: bool = True,
+    augmented: bool = False,
 ) -> Sample:
     """Fill in `y` from an array or a column, and declare its response.
 
@@ -101,7 +102,7 @@ def complete(
     """
     values, active = sample.numbers(y), sample.active
     response = Response(observed(y), active, active & ~jnp.isnan(values), probability, None)
-    response = replace(response, by_means=by_means)
+    response = replace(response, by_means=by_means, augmented=augmented)
     if model is not None:
         fitted = sample.numbers(imputed) if isinstance(imputed, str) else imputed
         response = model.declared(sample, response, values, fitted)

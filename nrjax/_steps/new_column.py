@@ -20,6 +20,7 @@ from nrjax._data.design import Indicator
 from nrjax._data.factor import Factor
 from nrjax._data.origin import Origin
 from nrjax._data.sample import Sample
+from nrjax._data.volunteers import corrected_columns, is_volunteer
 from nrjax._errors import InputError
 from nrjax._estimands.curvature import is_curved
 from nrjax._estimands.unit import Entries, RowFunction
@@ -78,12 +79,14 @@ class NewColumn:
         if self.where is not None:
             sample, inside = sample.indicator(self.where)
         rows, evaluate = sample.active & inside, self._finite(evaluate)
-        earlier = [r.eligible for r in sample.log.responses if r.weights_before is not None]
+        earlier = [r.eligible for r in sample.log.responses if r.weights_before is not None][:1]
+        earlier += [is_volunteer(sample)] if corrected_columns(sample) else []
         if earlier:
-            # A later step may want the nonrespondents too, so they get a value if they have one.
-            trial = evaluate(sample, earlier[0] & inside)[0].log.checks[len(sample.log.checks) :]
+            # Later links may want the rows that have lost their weight, so those get a value too.
+            wanted = jnp.any(jnp.stack(earlier), axis=0) & inside
+            trial = evaluate(sample, wanted)[0].log.checks[len(sample.log.checks) :]
             faults = [check.failed for check in trial if "{rows}" in check.message]
-            rows |= earlier[0] & inside & ~jnp.any(jnp.stack(faults), axis=0)
+            rows |= wanted & ~jnp.any(jnp.stack(faults), axis=0)
         sample, values = evaluate(sample, rows)
 
         def stored(values: Array) -> Column:

@@ -204,7 +204,14 @@ def _degrees_of_freedom(fit: Fit, count: int) -> Array:
         return df
     for response in imputations_behind(log, log.used):
         answered = among(response.eligible & response.responded)
-        df = jnp.where(jnp.any(response.absent), jnp.minimum(df, jnp.maximum(answered, 1)), df)
+        rests = np.array(
+            [
+                any(r is response for r in imputations_behind(log, columns))
+                for columns in fit.reading.columns or [log.used]
+            ]
+        )
+        binds = rests & jnp.any(response.absent)
+        df = jnp.where(binds, jnp.minimum(df, jnp.maximum(answered, 1)), df)
     return df
 
 

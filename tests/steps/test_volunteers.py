@@ -267,3 +267,49 @@ def test_stack():
     ]:
         with pytest.raises(nr.InputError, match=message):
             nr.stack(other, reference)
+
+
+@thorough
+def test_a_computed_domain_keeps_the_volunteers_residuals():
+    frame, step = FRAME.assign(high=FRAME.x2 > 0.3), DR2.links[0]
+    made = nr.chain(step, nr.compute("made", lambda u: u["x2"] > 0.3), nr.mean("y", where="made"))
+    given = nr.chain(step, nr.mean("y", where="high"))
+    assert_same_result(nr.estimate(made, frame, DESIGN), nr.estimate(given, frame, DESIGN))
+
+
+@thorough
+def test_what_the_residuals_do_not_reach_gets_a_warning():
+    frame, halved = FRAME.assign(high=FRAME.x2 > 0.3), nr.compute("half", lambda u: u["y"] / 2)
+    whole = nr.estimate(nr.chain(DR2.links[0], halved, nr.mean("half")), frame, DESIGN)
+    assert_close(2 * whole.value, ANSWERS["likelihood_gaussian"]["dr2"]["mean"])
+    for rest in nr.chain(halved, nr.mean("half", by="high")), nr.glm("y", "high"):
+        with pytest.warns(nr.NrjaxWarning, match="rests on the outcome model of 'y' alone"):
+            nr.estimate(nr.chain(DR2.links[0], rest), frame, DESIGN)
+
+
+@thorough
+def test_the_references_replicate_weights_gain_the_volunteers_term():
+    psu, names = np.arange(len(B)) % 10, [f"r{k}" for k in range(10)]
+    replicates = {name: B.w * (psu != k) * 10 / 9 for k, name in enumerate(names)}
+    frame = nr.stack(A[["x1", "y"]], B[["x1", "w"]].assign(**replicates))
+    step, variance = nr.mass_imputation("y", "x1"), nr.replicate_weights(names, 0.9, combined=True)
+    result = nr.estimate(nr.chain(step, nr.total("y")), frame, DESIGN, variance)
+
+    x, z = (np.c_[np.ones(len(rows)), rows.x1] for rows in (A, B))
+    beta = np.linalg.lstsq(x, A.y)[0]
+    theirs = np.array([(weights - B.w) @ z @ beta for weights in replicates.values()])
+    ours = x @ np.linalg.solve(x.T @ x, B.w @ z) * (A.y - x @ beta)
+    assert_close(result.se**2, 0.9 * theirs @ theirs + ours @ ours)
+    assert_close(result.balance()["before"], [A.x1.mean()])
+    assert_same_result(nr.adjust(step, frame, DESIGN, variance).estimate(nr.total("y")), result)
+    with pytest.warns(nr.NrjaxWarning, match="do not move the volunteers"):
+        nr.weight_table(nr.volunteer_propensity("x1"), frame, DESIGN, variance)
+
+
+@thorough
+def test_weighting_both_samples_as_one_gets_a_warning():
+    with pytest.warns(nr.NrjaxWarning, match="reference survey as one sample"):
+        nr.estimate(nr.chain(nr.calibrate(size=SIZE), IPW2), FRAME, DESIGN)
+    apart = nr.weighting_classes("responded", "volunteer")
+    frame = FRAME.assign(responded=np.arange(len(FRAME)) % 7 > 0)
+    assert not nr.estimate(nr.chain(apart, IPW2), frame, DESIGN).warnings

@@ -30,8 +30,20 @@ def test_only_respondents_count_and_only_for_the_imputed_column():
     np.testing.assert_array_equal(complete, 9)
 
 
+@pytest.mark.thorough
+def test_each_number_counts_the_respondents_to_its_own_columns():
+    both = nr.estimate(nr.chain(IMPUTE, nr.mean(["y", "x"])), table())
+    np.testing.assert_array_equal(both.df, [43, 59])
+    slopes = nr.estimate(nr.chain(nr.impute_fractional("y", "x"), nr.glm("x", "y")), table())
+    np.testing.assert_array_equal(slopes.df, 43)
+
+
 def computed(function, estimand=None):
     return nr.chain(nr.compute("z", function), estimand or nr.mean("z"))
+
+
+def predicting(term, step=nr.impute_regression):
+    return nr.chain(step("v", term), nr.mean("v"))
 
 
 def variance_equations(params, unit):
@@ -60,6 +72,9 @@ def thorough(*values, id):
         thorough(nr.solve(lambda p, u: (u["y"] > 6) - p, 0.5), True, id="threshold"),
         thorough(nr.maximize(lambda p, u: -((u["y"] - p) ** 2), 0.0), False, id="linear_score"),
         thorough(nr.chain(nr.impute_ratio("v", "y"), nr.mean("v")), False, id="predictor"),
+        thorough(predicting("I(y / 3 - x)"), False, id="straight_term"),
+        thorough(predicting("I(y**2)"), True, id="curved_term"),
+        thorough(predicting("y", nr.impute_fractional), True, id="spread_of_draws"),
         thorough(
             nr.chain(nr.impute_ratio("v", "x"), computed(lambda u: u["y"] * u["v"])),
             True,
@@ -88,3 +103,25 @@ def warns(estimator):
 def test_the_warning_names_the_column_under_any_variance(variance):
     with pytest.warns(nr.NrjaxWarning, match="imputed values of 'y', through 'z'"):
         nr.estimate(nr.chain(IMPUTE, computed(lambda u: u["y"] ** 2)), table(), variance=variance)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("rest", "message"),
+    [
+        (nr.quantile("y", 0.5, where="seen"), "replaced every value|only the respondents"),
+        (predicting("y"), "replaced every value"),
+        (nr.mean("y", by="seen"), "holds only the respondents to 'y'"),
+    ],
+    ids=["quantile", "covariate", "domain"],
+)
+def test_doubly_robust_values_are_not_the_respondents_answers(rest, message):
+    frame = pd.concat([table()] * 2)
+    with pytest.warns(nr.NrjaxWarning, match=message):
+        nr.estimate(nr.chain(nr.doubly_robust("y", "x"), rest), frame)
+
+
+@pytest.mark.thorough
+def test_a_small_domain_of_respondents_is_chance():
+    estimator = nr.chain(nr.doubly_robust("y", "x"), nr.mean("y", by="part"))
+    assert not nr.estimate(estimator, table()).warnings

@@ -68,7 +68,7 @@ class DoublyRobust(Link):
         augmented = m + weighted_residual(logit, m, y, responded.astype(sample.dtype))
         sample = warn_of_extremes(sample, _NAME, responded, p)
         sample = sample.with_column(self.y, jnp.where(responded, augmented, jnp.nan))
-        return complete(sample, self.y, r, m, p).record(
+        return complete(sample, self.y, r, m, p, augmented=True).record(
             _NAME,
             models.params,
             solution=models.solution,

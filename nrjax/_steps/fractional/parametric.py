@@ -11,6 +11,7 @@ from nrjax._chain.links import Link
 from nrjax._data.columns import Column, reads_as_number
 from nrjax._data.design import Names, as_name, as_names
 from nrjax._data.factor import Factor
+from nrjax._data.imputed_values import warn_if_curved
 from nrjax._data.limits import MAX_PARAMETERS
 from nrjax._data.reuse import settled
 from nrjax._data.sample import Sample
@@ -47,6 +48,7 @@ class FractionalImputation(Link):
     def __call__(self, sample: Sample) -> Sample:
         sample, responded, r = respondents(sample, [self.y], _NAME)
         sample, x = covariates(sample, self.x, _NAME, serving="imputations")
+        sample = warn_if_curved(sample, x.sources, _NAME, sample.active)
         levels = self._levels(sample, x)
         count = copies_of(sample).count
         listed = bool(levels) and (count == 1 or count * len(levels) <= self.copies)

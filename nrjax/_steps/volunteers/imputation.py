@@ -15,6 +15,7 @@ from nrjax._models.regression import FAMILIES, Family, Regression
 from nrjax._pytree import pytree, static
 from nrjax._steps.fitting import Start, predict_outcome
 from nrjax._steps.imputation import complete
+from nrjax._steps.propensity import balance_of_means
 from nrjax._steps.volunteers.samples import TwoSamples
 
 _NAME = "mass_imputation"
@@ -56,7 +57,8 @@ class MassImputation(Link):
         )
         params = Coefficients(fit.solution.value, x.names)
         sample = carried_over(sample, two, self.y, fit.fitted)
-        return sample.record(_NAME, params, solution=fit.solution)
+        balance = balance_of_means(x, two.b, two.a, two.b)
+        return sample.record(_NAME, params, solution=fit.solution, balance=balance)
 
 
 def mass_imputation(y: str, x: Names, *, family: Family = "gaussian") -> Step:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from nrjax._data.design import Indicator
 from nrjax._data.sample import Sample
-from nrjax._data.volunteers import is_volunteer
+from nrjax._data.volunteers import is_volunteer, unadjusted_weights
 from nrjax._errors import InputError
 from nrjax._models.covariates import Covariates
 from nrjax._numerics import divide
@@ -38,7 +38,7 @@ class TwoSamples:
             "one step that joins the two. With known totals alone, use "
             "nr.volunteer_propensity(totals=...) or nr.calibrate.",
         )
-        return sample, cls(step, a, b)
+        return _warn_if_weighted_as_one(sample, step, flag), cls(step, a, b)
 
     def require_volunteers_in_levels(self, sample: Sample, x: Covariates) -> Sample:
         """Fail for a level of `x` that the reference has and no volunteer speaks for."""
@@ -108,6 +108,22 @@ class TwoSamples:
                 tuple(names),
             )
         return sample
+
+
+def _warn_if_weighted_as_one(sample: Sample, step: str, flag: Array) -> Sample:
+    """Weighting for the volunteers' own gaps keeps their total, or leaves the reference alone."""
+    if not sample.log.records:
+        return sample
+    now, before = lax.stop_gradient((sample.weights, unadjusted_weights(sample)))
+    tolerance = jnp.finfo(sample.dtype).eps ** 0.5
+    reference_moved = jnp.any(~flag & (jnp.abs(now - before) > tolerance * jnp.abs(before)))
+    gain = jnp.sum(flag * (now - before))
+    return sample.warn_if(
+        reference_moved & (jnp.abs(gain) > tolerance * jnp.sum(flag * before)),
+        f"{step}: an earlier step has weighted the volunteers and the reference survey as one "
+        "sample, so neither stands for what it should. Put that step after this one, or weight the "
+        "reference by itself with nr.weight_table, and stack the result.",
+    )
 
 
 def volunteers_flag(sample: Sample, step: str) -> Indicator:

@@ -19,7 +19,7 @@ from nrjax._data.columns import indicator_name
 from nrjax._data.design_variance import degrees_of_freedom, design_covariance, weighted_squares
 from nrjax._data.factor import Factor
 from nrjax._data.layout import Layout
-from nrjax._data.probe import own_value, shift_of
+from nrjax._data.probe import branch_shift, own_value, shift_of
 from nrjax._numerics import divide
 from nrjax._variance.clustering import clustering
 from nrjax._variance.derivative import Derivative
@@ -28,6 +28,8 @@ from nrjax.solvers import Status
 # More PSUs than this are cut in groups, so that the number of refits does not grow with them.
 _MOST_GROUPS = 64
 REFITS, _MOST_NODES = 192, 12
+# Of a branch's `shift_names`: the one that is cut, and those whose derivatives are corrected.
+_CUT, _GAINS = np.array([True, False, False]), np.array([True, True, False])
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,12 @@ def corrected(derivative: Derivative) -> Corrected:
     psus = _Psus.of(fit.sample.layout)
     sampling = _Cuts.of(psus.present)
     responses = _response_cuts(fit, psus) if by_response is not None else {}
+    branches = {
+        branch_shift(response.indicator, branch): shift_of(response.indicator)
+        for response in fit.sample.log.responses
+        for branch in response.branches
+        if branch is not None
+    }
     stages = np.cumsum([0, sampling.count, _Cuts.counted(responses), influence.shape[1]])
     step = jnp.finfo(influence.dtype).eps ** (1 / 3)
     nudges = step * divide(influence, jnp.max(jnp.abs(influence), axis=0, keepdims=True))
@@ -63,15 +71,18 @@ def corrected(derivative: Derivative) -> Corrected:
         nudged = jnp.arange(influence.shape[1]) == own[2]
         factors = 1 + psus.shifting(cut) + nudges @ nudged.astype(nudges.dtype)
         cuts = {key: cuts.at(own[1]) for key, (cuts, _) in responses.items()}
-        again = derivative.at(factors, {key: -cut for key, (cut, _) in cuts.items()})
+        shifts = {key: -cut for key, (cut, _) in cuts.items()}
+        shifts |= {name: jnp.outer(shifts[key], _CUT) for name, key in branches.items()}
+        again = derivative.at(factors, shifts)
         moved, responses_moved = again.gradients()
         change = jnp.nan_to_num(moved - influence)
         inflated += psus.centred(change) * psus.units.expand(weight * psus.varies)[:, None]
-        for key, (_, weight) in cuts.items():
+        weights = {n: w[:, None] for key, (_, w) in cuts.items() for n in (key, responses[key][1])}
+        weights |= {n: jnp.outer(cuts[key][1], _GAINS)[:, None] for n, key in branches.items()}
+        for name, weight in weights.items():
             assert responses_moved is not None and gradients[1] is not None
-            for name in (key, responses[key][1]):
-                gain = jnp.nan_to_num(responses_moved[name] - gradients[1][name])
-                by_response = by_response | {name: by_response[name] + weight[:, None] * gain}
+            gain = jnp.nan_to_num(responses_moved[name] - gradients[1][name])
+            by_response = by_response | {name: by_response[name] + weight * gain}
         shares = jnp.where(nudged[None], -psus.units.sum(change), shares)
         lost = jnp.any(jnp.isnan(again.fit.statistic) & ~jnp.isnan(fit.statistic))
         status = jnp.where(again.fit.status == 0, int(Status.NON_FINITE), again.fit.status)

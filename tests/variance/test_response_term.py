@@ -88,10 +88,12 @@ def side_by_side(*steps):
     return nr.derive(lambda a, b: jnp.stack([a, b, a - b]), *chains)
 
 
-def test_two_models_of_one_item_keep_their_own_terms():
+@pytest.mark.parametrize("small_sample", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_two_models_of_one_item_keep_their_own_terms(small_sample):
     steps, frame = [nr.impute_ratio("y", "x"), nr.impute_mean("y")], ratio_table()
-    alone = [variance(nr.chain(step, nr.mean("y")), frame) for step in steps]
-    both = nr.estimate(side_by_side(*steps), frame, CENSUS)
+    method = nr.taylor(small_sample=small_sample)
+    alone = [variance(nr.chain(step, nr.mean("y")), frame, CENSUS, method) for step in steps]
+    both = nr.estimate(side_by_side(*steps), frame, CENSUS, method)
     np.testing.assert_allclose(both.se[:2] ** 2, alone, rtol=1e-10)
 
 

@@ -62,8 +62,12 @@ def _fence(aval: Any) -> list[Any]:
     """A call that does nothing and copies nothing. XLA fuses nothing across it."""
     from jax.experimental.xla_metadata import set_xla_metadata  # other releases may lack it
 
+    def barrier(array: Array) -> Array:
+        # Flat, or XLA may keep a transpose in its old layout, which no reader can vectorise.
+        return lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
     def fence(array: Array) -> Array:
-        return set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")
+        return set_xla_metadata(jax.jit(barrier)(array), inlineable="false")
 
     return jax.make_jaxpr(fence)(aval).eqns
 
@@ -74,6 +78,7 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
     passes: dict[Var, set[Any]] = defaultdict(set, {v: {v} for v in variables(jaxpr.outvars)})
     stored: set[Var] = set()
     reshaped: set[Var] = set()
+    sliced: set[Var] = set()
     for equation in reversed(jaxpr.eqns):
         if not costs.keys() & equation.outvars:
             continue
@@ -103,6 +108,11 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
                 stored.update(v for v in inputs if size(v) == 1)
             if long and name == "reshape":
                 reshaped.add(inputs[0])
+            # XLA would slice before it reshapes, which makes each reader's index a quotient too.
+            if long and name == "slice":
+                sliced.add(inputs[0])
+            if name == "reshape" and result in sliced:
+                stored.add(result)
         elif long and name in _MOVES:
             stored.update([result, *inputs])
         elif long and (name == "optimization_barrier" or name.startswith("reduce")):
@@ -120,7 +130,9 @@ def _costs(jaxpr: Jaxpr) -> dict[Var, int]:
         inputs = costs.keys() & variables(equation.invars)
         if inputs:
             own = _COSTS.get(_kind(equation))
-            cost = 0 if own is None else own + sum(costs[v] for v in inputs if uses[v] == 1)
+            # A mask is never stored, so each of its uses pays for it.
+            unshared = (v for v in inputs if uses[v] == 1 or v.aval.dtype == bool)
+            cost = 0 if own is None else own + sum(costs[v] for v in unshared)
             costs.update(dict.fromkeys(equation.outvars, cost))
     return costs
 

@@ -13,26 +13,27 @@ import jax
 from nrjax._compile import machine_code
 from nrjax._compile.jaxprs import shape_of
 from nrjax._compile.lowering import Spread, collectable, lower
+from nrjax._compile.one_kernel import marked
 
 
 class Export:
     """It stands for what `jax.jit(function).lower` gives."""
 
-    def __init__(self, exported: Any, spread: Spread | None) -> None:
-        self.exported, self.spread = exported, spread
+    def __init__(self, exported: Any, spread: Spread | None, as_kernel: bool) -> None:
+        self.exported, self.spread, self.as_kernel = exported, spread, as_kernel
         shapes = list(map(shape_of, exported.in_avals))
-        self.lowered = lower(exported.call, shapes, spread, exported.fun_name)
+        # Marked inside the export, the kernel would have its constants as arguments, which bars it.
+        call = marked(exported.call) if as_kernel else exported.call
+        self.lowered = lower(call, shapes, spread, exported.fun_name)
 
-    @classmethod
-    def of(
-        cls, function: Callable[..., Any], shapes: Sequence[Any], spread: Spread | None, name: str
-    ) -> "Export":
+    @staticmethod
+    def portable(function: Callable[..., Any], shapes: Sequence[Any], name: str) -> Any:
         """`name` should be the function's own, since it tells which machine code to check."""
         from jax import export
 
         exported = export.export(jax.jit(collectable(function, name)))(*shapes)
         # Its own `serialize` needs another package. The rule for its derivative is a closure.
-        return cls(replace(exported, _get_vjp=None), spread)
+        return replace(exported, _get_vjp=None)
 
     def as_text(self) -> str:
         return self.lowered.as_text()
@@ -40,15 +41,14 @@ class Export:
     def compile(self, options: dict[str, Any]) -> "StorableExecutable":
         with machine_code.guarded(self.exported.fun_name):
             executable = self.lowered.compile(options)
-        return StorableExecutable(self.exported, self.spread, options, executable)
+        return StorableExecutable((self.exported, self.spread, self.as_kernel), options, executable)
 
 
 @dataclass(frozen=True)
 class StorableExecutable:
-    """It stands for a compiled function."""
+    """It stands for a compiled function. `source` is the arguments of its `Export`."""
 
-    exported: Any
-    spread: Spread | None
+    source: tuple[Any, ...]
     options: dict[str, Any]
     executable: Any
 
@@ -59,10 +59,8 @@ class StorableExecutable:
         return self.executable.memory_analysis()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _compiled_again, (self.exported, self.spread, self.options)
+        return _compiled_again, (self.source, self.options)
 
 
-def _compiled_again(
-    exported: Any, spread: Spread | None, options: dict[str, Any]
-) -> StorableExecutable:
-    return Export(exported, spread).compile(options)
+def _compiled_again(source: tuple[Any, ...], options: dict[str, Any]) -> StorableExecutable:
+    return Export(*source).compile(options)

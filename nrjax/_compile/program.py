@@ -122,7 +122,7 @@ def _built(traced: Traced, tuning: Tuning, lower: Callable[..., Any]) -> _Code:
         return _threaded(closed, split, tuning, lower)
     if "one kernel" in tuning.techniques and one_kernel.suits(traced):
         fitting = tuning.rewritten(one_kernel.with_products_as_sums(closed))
-        lowered = lower(fitting, one_kernel.marked)
+        lowered = lower(fitting, as_kernel=True)
         if executable := one_kernel.compile_marked(lowered, tuning.options(one_kernel=True)):
             return _Code(executable, techniques | {"one kernel"})
     return _Code(lower(tuning.rewritten(closed)).compile(tuning.options()), techniques)
@@ -145,12 +145,15 @@ def _lowered(
     spread: Spread | None,
     stored_as: str | None,
     closed: Closed,
-    wrap: Callable[[Any], Any] = lambda same: same,
+    as_kernel: bool = False,
 ) -> Any:
-    function = wrap(lambda *inputs: tuple(evaluate(closed, *inputs)))
+    def function(*inputs: Any) -> tuple[Any, ...]:
+        return tuple(evaluate(closed, *inputs))
+
     shapes = list(map(shape_of, closed.in_avals))
     if stored_as:
         # JAX exports no callback or unstable call, and only for its default kind of device.
         with contextlib.suppress(NotImplementedError, ValueError):
-            return Export.of(function, shapes, spread, stored_as)
-    return lowering.lower(function, shapes, spread, "program")
+            return Export(Export.portable(function, shapes, stored_as), spread, as_kernel)
+    call = one_kernel.marked(function) if as_kernel else function
+    return lowering.lower(call, shapes, spread, "program")

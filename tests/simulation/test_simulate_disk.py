@@ -9,7 +9,6 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-import small_study
 from programs import counted
 
 import nrjax as nr
@@ -105,10 +104,15 @@ def test_each_damaged_entry_is_made_again(later, tmp_path):
 
 @pytest.mark.thorough
 @pytest.mark.optimized
-def test_a_stored_program_has_the_same_tuning_and_the_same_last_bit(later, monkeypatch):
+@pytest.mark.newest
+@pytest.mark.parametrize("rows", [20, 500], ids=["small constants", "large constants"])
+def test_a_stored_program_has_the_same_tuning_and_the_same_last_bit(rows, later, monkeypatch):
+    def draw(key):
+        x, error, luck = jax.random.uniform(key, (3, rows))
+        return {"x": x, "y": jax.numpy.where(luck < 0.7, x + error, np.nan)}, 1.0
+
     def run():
-        estimators = {"ratio": small_study.ESTIMATORS["ratio"]}
-        frame, _ = later(small_study.draw, estimators, scenarios=small_study.SCENARIOS)
+        frame, _ = later(draw, {"ratio": nr.chain(nr.impute_ratio("y", "x"), nr.mean("y"))})
         kept = (value for value, _ in cache._entries.values())
         return frame, {code.techniques for code in kept if hasattr(code, "techniques")}
 

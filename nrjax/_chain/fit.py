@@ -102,7 +102,6 @@ class Fit:
         by, where: The estimand's own. With `by`, each leaf of the value has domains first.
         reading: What a report needs to know of the numbers.
         partly: After `by_row`, the rows with a copy in some domain.
-        headcounts: After `by_row`, the people in each domain, where a copy counts in part.
     """
 
     value: PyTree
@@ -119,7 +118,7 @@ class Fit:
     where: tuple[Indicator, ...] = static(default=())
     reading: Reading = Reading()
     partly: Array | None = None
-    headcounts: Array | None = None
+    _headcounts: Array | None = None  # after `by_row`: each domain's people, copies in part
 
     @property
     def statistic(self) -> Array:
@@ -155,7 +154,7 @@ class Fit:
             fit,
             domains=common_level(domains, fractions),
             partly=jnp.any(~domains.missing.reshape(fractions.shape) & (fractions != 0), axis=1),
-            headcounts=domains.sum(people(sample)),
+            _headcounts=domains.sum(people(sample)),
         )
 
 

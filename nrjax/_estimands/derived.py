@@ -128,8 +128,8 @@ def _in_domains(fit: Fit, split: list[Fit], domain_of: tuple[int, ...]) -> Fit:
     codes = [d.codes // (d.size // count) for part in split if (d := part.domains) is not None]
     domains = Factor(jnp.max(jnp.stack(codes), axis=0), count)
     empty = (domains.count(split[0].sample.active) == 0)[np.array(domain_of)]
-    if (headcounts := split[0].headcounts) is not None:
-        fit = replace(fit, headcounts=headcounts.reshape(count, -1).sum(axis=1))
+    if (headcounts := split[0]._headcounts) is not None:
+        fit = replace(fit, _headcounts=headcounts.reshape(count, -1).sum(axis=1))
     return replace(fit, domains=domains, domain_of=domain_of, empty=empty, by=split[0].by)
 
 

@@ -308,7 +308,7 @@ def _people_behind(fit: Fit) -> AnyArray:
         return fit.reading.n
     if fit.domains is None:
         return jnp.full(len(fit.labels.rows), people(fit.sample).sum())
-    counts = fit.domains.sum(people(fit.sample)) if fit.headcounts is None else fit.headcounts
+    counts = fit.domains.sum(people(fit.sample)) if fit._headcounts is None else fit._headcounts
     return counts[np.array(fit.domain_of)]
 
 

@@ -190,7 +190,7 @@ def test_the_term_ignores_row_order_and_units_and_has_a_derivative():
         columns |= {name: frame[name].to_numpy() for name in ("y", "v")}
         return nr.linearize(estimator, nr.Sample.from_columns(columns, CENSUS)).se
 
-    difference = (se(1 + 1e-6) - se(1 - 1e-6)) / 2e-6
+    difference = float(se(1 + 1e-6) - se(1 - 1e-6)) / 2e-6
     assert jax.jit(jax.grad(se))(1.0) == pytest.approx(difference, rel=1e-4)
 
 

@@ -72,13 +72,15 @@ def corrected(derivative: Derivative) -> Corrected:
         factors = 1 + psus.shifting(cut) + nudges @ nudged.astype(nudges.dtype)
         cuts = {key: cuts.at(own[1]) for key, (cuts, _) in responses.items()}
         shifts = {key: -cut for key, (cut, _) in cuts.items()}
-        shifts |= {name: jnp.outer(shifts[key], _CUT) for name, key in branches.items()}
+        shifts |= {name: shifts[key][:, None] * _CUT[None] for name, key in branches.items()}
         again = derivative.at(factors, shifts)
         moved, responses_moved = again.gradients()
         change = jnp.nan_to_num(moved - influence)
         inflated += psus.centred(change) * psus.units.expand(weight * psus.varies)[:, None]
         weights = {n: w[:, None] for key, (_, w) in cuts.items() for n in (key, responses[key][1])}
-        weights |= {n: jnp.outer(cuts[key][1], _GAINS)[:, None] for n, key in branches.items()}
+        weights |= {
+            n: cuts[key][1][:, None, None] * _GAINS[None, None] for n, key in branches.items()
+        }
         for name, weight in weights.items():
             assert responses_moved is not None and gradients[1] is not None
             gain = jnp.nan_to_num(responses_moved[name] - gradients[1][name])

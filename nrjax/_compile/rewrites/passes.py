@@ -127,7 +127,7 @@ def _costs(jaxpr: Jaxpr) -> dict[Var, int]:
     uses = Counter(v for equation in jaxpr.eqns for v in set(variables(equation.invars)))
     costs = dict.fromkeys([*jaxpr.constvars, *jaxpr.invars], 0)
     for equation in jaxpr.eqns:
-        inputs = costs.keys() & variables(equation.invars)
+        inputs: set[Any] = costs.keys() & variables(equation.invars)
         if inputs:
             own = _COSTS.get(_kind(equation))
             # A mask is never stored, so each of its uses pays for it.

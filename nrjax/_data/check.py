@@ -1,6 +1,7 @@
 """Conditions found inside a compiled function, and put into words outside it."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,8 @@ from nrjax.solvers import Status
 # The status of a check that only warns: the estimate stays as good as it was.
 WARNING = int(Status.CONVERGED)
 _STATUSES = 16  # a power of two above any status
+_NO_FAILURE = np.int32(2**30)  # ranks after every check, and has the status zero
+_CHECKS_IN_A_PASS = 16
 
 _SOLVE_FAILURES = {
     Status.NO_CONVERGENCE: "the solver did not converge",
@@ -103,16 +106,24 @@ def first_failure(checks: Iterable[Check]) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _earliest(fixed: tuple[Any, ...], checks: list[tuple[Array, Array | None]]) -> Array:
-    """Checks of one shape share a pass, because each reduction is a kernel to compile."""
-    none = np.int32(len(checks) * _STATUSES)
-    ranks: dict[tuple[int, ...], Array] = {}
-    for place, (failed, status) in reversed(list(enumerate(checks))):
+    """Checks of one shape share a pass, because each reduction is a kernel to compile.
+
+    A pass does not depend on the checks that follow its own. So a log that is judged again, with
+    more checks, repeats passes exactly, and the compiler makes them once.
+    """
+    by_shape = defaultdict(list)
+    for place, (failed, status) in enumerate(checks):
         code = fixed[place] if status is None else status.astype(np.int32)
         failed = failed.astype(bool) if status is None else failed & (code != 0)
-        later = ranks.get(failed.shape, none)
-        ranks[failed.shape] = jnp.where(failed, np.int32(place * _STATUSES) + code, later)
-    least = (jnp.min(rank, initial=none) for rank in ranks.values())
-    return functools.reduce(jnp.minimum, least, jnp.asarray(none)) & (_STATUSES - 1)
+        by_shape[failed.shape].append((failed, np.int32(place * _STATUSES) + code))
+    least = jnp.asarray(_NO_FAILURE)
+    for alike in by_shape.values():
+        for start in range(0, len(alike), _CHECKS_IN_A_PASS):
+            ranks: Any = _NO_FAILURE
+            for failed, rank in reversed(alike[start : start + _CHECKS_IN_A_PASS]):
+                ranks = jnp.where(failed, rank, ranks)
+            least = jnp.minimum(least, jnp.min(ranks, initial=_NO_FAILURE))
+    return least & (_STATUSES - 1)
 
 
 def or_cell_failure(status: Array, checks: Iterable[Check]) -> Array:

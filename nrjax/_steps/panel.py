@@ -54,7 +54,9 @@ class _Month:
             nonlocal sample
             weights, x = jnp.where(rows, sample.weights * amount, 0), jnp.where(rows, x, 0)
             terms = [weights * self.values, weights * x, (absent & (x != 0)).astype(x.dtype)]
-            numerator, denominator, waiting = self.classes.sum(jnp.stack(terms, axis=1)).T
+            # Four columns fill a vector, and are summed in half the time of three.
+            stacked = jnp.stack([*terms, jnp.zeros_like(x)], axis=1)
+            numerator, denominator, waiting, _ = self.classes.sum(stacked).T
             sample = sample.fail_if(
                 (waiting > 0) & (denominator == 0),
                 f"{STEP}: class {{levels}} has no {respondent} to {self.name!r} {problem}. Merge "

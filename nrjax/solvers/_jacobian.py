@@ -17,12 +17,10 @@ _MOST_UNROLLED = 6
 
 def value_and_jacobian(function: Callable[[PyTree], Array], params: PyTree) -> tuple[Array, Array]:
     """The vector `function(params)`, and its derivatives by the flattened parameters."""
-    flat, unravel = ravel_pytree(params)
-    if not 0 < flat.size <= _MOST_UNROLLED:
-        matrix, value = jax.jacfwd(lambda x: (function(unravel(x)),) * 2, has_aux=True)(flat)
-        return value, matrix
-
     leaves, structure = jax.tree.flatten(params)
+    if not 0 < sum(map(jnp.size, leaves)) <= _MOST_UNROLLED:
+        return batched_jacobian(function, params)
+
     traced_once = jax.jit(lambda *leaves: function(jax.tree.unflatten(structure, leaves)))
     columns = []
     for place, leaf in enumerate(leaves):
@@ -34,3 +32,10 @@ def value_and_jacobian(function: Callable[[PyTree], Array], params: PyTree) -> t
             value, column = jax.jvp(along, (leaf,), (direction.reshape(leaf.shape),))
             columns.append(column)
     return value, jnp.stack(columns, axis=1)
+
+
+def batched_jacobian(function: Callable[[PyTree], Array], params: PyTree) -> tuple[Array, Array]:
+    """The same under one `vmap`, which suits equations that take long to compile."""
+    flat, unravel = ravel_pytree(params)
+    matrix, value = jax.jacfwd(lambda x: (function(unravel(x)),) * 2, has_aux=True)(flat)
+    return value, matrix

@@ -1,5 +1,7 @@
 """Skinner and D'Arrigo's probabilities, conditional on the number of respondents in a cluster."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ from nrjax._steps.cluster.existence import explain_collinearity
 from nrjax._steps.cluster.grid import Complex, Grid, times
 from nrjax._steps.cluster.intercepts import solve_each
 from nrjax.solvers import Problem, Solver
+from nrjax.solvers._jacobian import batched_jacobian
 from nrjax.solvers._solve import solve_or_start
 
 # With these, Bennett's inequality and the decay of the characteristic function put both errors of
@@ -110,7 +113,8 @@ def conditional(
 
     if not x.width:
         return Adjustment(sample, inverse(z.scale))
-    problem = Problem(score, z.start(sample), standardized=True)
+    jacobian = partial(batched_jacobian, score)
+    problem = Problem(score, z.start(sample), standardized=True, jacobian=jacobian)
     solution, slopes = solve_or_start(problem, solver, skip=data.complete)
     checked = sample.require_solved(solution, STEP, _ADVICE, z, explain_collinearity)
     return z.adjustment(checked, data, solution, inverse(slopes))

@@ -13,7 +13,7 @@ from nrjax._data.factor import Factor, run_length
 # A real and an imaginary part. XLA's own complex numbers are not vectorised on a CPU.
 Complex: TypeAlias = tuple[Array, Array]
 
-_MOST_UNROLLED = 16
+_MOST_IN_TURN = 16  # rows to multiply one by one; more go through logarithms
 _LANES = 8  # the doubles in a vector register, and in a cache line
 
 
@@ -93,9 +93,11 @@ class Rectangle(Grid):
         return jnp.broadcast_to(per_cluster, self._shape)
 
     def product(self, values: Complex) -> Complex:
-        if len(values[0]) > _MOST_UNROLLED:
+        if len(values[0]) > _MOST_IN_TURN:
             return super().product(values)
-        return functools.reduce(times, zip(*values, strict=True))
+        # Written out, the product would be compiled again inside each of its derivatives.
+        one = jnp.ones_like(values[0][0]), jnp.zeros_like(values[1][0])
+        return lax.scan(lambda product, row: (times(product, row), None), one, values)[0]
 
     def dot(self, x: Array, coefficients: Array) -> Array:
         return jnp.sum(coefficients[:, None, None] * x, axis=0)

@@ -1,6 +1,7 @@
 """A logistic model with a normal intercept for each cluster, fitted by Laplace's approximation."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from nrjax._numerics import divide
 from nrjax._steps.cluster.data import STEP, Adjustment, Clustered
 from nrjax._steps.cluster.intercepts import solve_each
 from nrjax.solvers import Problem, Solver
+from nrjax.solvers._jacobian import batched_jacobian
 from nrjax.solvers._solve import solve_or_start
 
 _ADVICE = (
@@ -70,7 +72,8 @@ def random_intercept(
     known = sample.starting_value(in_data_units(null))
     fixed = scaling.standardized(jnp.append(known["intercept"], known["gamma"]))
     start = jnp.append(fixed, jnp.maximum(known["sigma"], _LEAST_STARTING_SIGMA))
-    problem = Problem.minimum(loss, start, standardized=True)
+    hessian = partial(batched_jacobian, jax.grad(loss))
+    problem = Problem.minimum(loss, start, standardized=True, jacobian=hessian)
     solution, estimate = solve_or_start(problem, solver, skip=data.complete)
     odds = jnp.exp(jnp.minimum(-fitted(estimate)[0], 30))
     params = jax.tree.map(lambda v: jnp.where(data.complete, jnp.nan, v), in_data_units(estimate))

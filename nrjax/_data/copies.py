@@ -31,6 +31,7 @@ class Copies:
             A column that can take any value has no entry.
         shared: The columns that steps made before there were copies.
         probed: Ones that the fractions were multiplied by, for the variance to differentiate.
+        spread: The name of that shift.
     """
 
     fractions: Array
@@ -39,6 +40,7 @@ class Copies:
     levels: tuple[tuple[str, tuple[Any, ...] | None], ...] = static(default=())
     shared: frozenset[str] = static(default=frozenset())
     probed: Array | None = None
+    spread: str | None = static(default=None)
 
     @property
     def rows(self) -> int:

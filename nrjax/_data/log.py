@@ -5,6 +5,7 @@ from dataclasses import field, replace
 
 from nrjax._data.check import Check
 from nrjax._data.design import Indicator
+from nrjax._data.draws import Split
 from nrjax._data.origin import Origin
 from nrjax._data.record import Record, Response
 from nrjax._data.reliance import Reliance, Role
@@ -25,6 +26,7 @@ class Log:
         used: The imputed columns that the estimand sums.
         reliances: The places where predictions enter the estimate.
         unmatched: Whether two branches treat one response in ways whose covariance is unknown.
+        splits: If response is random, what the copies hold, by the name of their spread's shift.
     """
 
     checks: tuple[Check, ...] = ()
@@ -36,6 +38,7 @@ class Log:
     used: tuple[str, ...] = static(default=())
     reliances: tuple[Reliance, ...] = static(default=())
     unmatched: tuple[AnyArray, ...] = ()
+    splits: dict[str, Split] = field(default_factory=dict)
 
     def models(self, indicator: Indicator) -> bool:
         """Whether a step has reweighted or imputed for this response."""
@@ -94,4 +97,5 @@ class Log:
 
     def after_branch(self, branch: "Log") -> "Log":
         """With the checks and records of a `branch` whose weights and columns are not kept."""
-        return replace(branch, responses=self.responses, origins=self.origins, curved=self.curved)
+        log = replace(branch, responses=self.responses, origins=self.origins, curved=self.curved)
+        return replace(log, splits=self.splits | branch.splits)

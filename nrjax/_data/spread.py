@@ -8,7 +8,7 @@ copies hold all the items together.
 Where response counts as fixed, all this does nothing.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from nrjax._data.copies import repeated
 from nrjax._data.design import Indicator
+from nrjax._data.draws import Draw, Split
 from nrjax._data.probe import branch_shift, shift_names
 from nrjax._data.record import Response
 from nrjax._data.sample import Sample
@@ -38,15 +39,19 @@ def require_spread(sample: Sample, drawn: Sequence[str], count: int) -> None:
         raise SpreadNeeded(name, count)
 
 
-def with_spread_probed(sample: Sample) -> Sample:
-    """The sample with its fractions shifted by zero."""
+def with_spread_probed(sample: Sample, draw: Callable[[], Draw]) -> Sample:
+    """The sample with its fractions shifted by zero, and the latest `draw` in its log."""
     if sample.probe.shifts is None:
         return sample
     copies = copies_of(sample)
-    shift = sample.probe.shifts[_name(copies.drawn, copies.count)]
-    roots = root(lax.stop_gradient(copies.fractions))
+    name, fractions = _name(copies.drawn, copies.count), lax.stop_gradient(copies.fractions)
+    shift, roots = sample.probe.shifts[name], root(fractions)
     ones = 1 + divide(shift, roots) - jnp.sum(shift * roots, axis=1, keepdims=True)
-    return scaled(replace(sample, copies=replace(copies, probed=ones)), ones)
+    splits = dict(sample.log.splits)
+    earlier = () if copies.spread is None else splits.pop(copies.spread).draws
+    splits[name] = Split(fractions, (*earlier, lax.stop_gradient(draw())))
+    sample = replace(sample, log=replace(sample.log, splits=splits))
+    return scaled(replace(sample, copies=replace(copies, probed=ones, spread=name)), ones)
 
 
 def without_spread_probed(sample: Sample) -> Sample:
@@ -73,7 +78,7 @@ def with_own_shifts(sample: Sample, indicators: Iterable[Indicator], branch: int
 
 def spread_effects(
     sample: Sample, response: Response, gradients: dict[str, Array]
-) -> Iterator[Array]:
-    """The derivatives for the splits that end with `response`: rows by statistics by copies."""
-    prefix = f"{response.completed}\0spread\0"
-    return (gradients[name] for name, _ in sample.probe.spreads if name.startswith(prefix))
+) -> Iterator[tuple[Split, Array]]:
+    """The splits that end with `response`, and their derivatives: rows by statistics by copies."""
+    prefix, splits = f"{response.completed}\0spread\0", sample.log.splits
+    return ((splits[name], gradients[name]) for name in splits if name.startswith(prefix))

@@ -85,17 +85,19 @@ def _serving(rivals: Sequence[Response], later: Sequence[int]) -> list[Response]
 
 
 def _unmatched(fits: Sequence[Fit], start: Sample) -> tuple[Array, ...]:
-    """Whether a branch draws values for the nonrespondents that another treats in another way."""
+    """Whether a branch draws values whose errors cannot be matched with those of another."""
 
     def drawn(fit: Fit) -> set[str | None]:
         return set(copies_of(fit.sample.unfolded or fit.sample).drawn)
 
-    def alike(one: Fit, other: Fit, column: str | None) -> bool:
-        return column in drawn(other) and one.sample.copied_rows == other.sample.copied_rows
+    def matched(one: Fit, other: Fit, column: str | None, theirs: Response) -> bool:
+        if column in drawn(other):
+            return one.sample.copied_rows == other.sample.copied_rows
+        return theirs.predictions is not None or theirs.completed in drawn(other)
 
     return tuple(
         jnp.any(ours.absent) & jnp.all(ours.absent == theirs.absent)
         for one, other in itertools.permutations(fits, 2)
         for ours, theirs in itertools.product(_new(one, start), _new(other, start))
-        if ours.completed in drawn(one) and not alike(one, other, ours.completed)
+        if ours.completed in drawn(one) and not matched(one, other, ours.completed, theirs)
     )

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nrjax._data.design import Indicator
 from nrjax._data.design_variance import weighted_squares
+from nrjax._data.draws import Split
 from nrjax._data.layout import Layout
 from nrjax._data.record import Response
-from nrjax._numerics import divide, nearest_correlation, root
-from nrjax._variance.clustering import clustering, clusters_of, covariance_of_pairs, sum_over_pairs
+from nrjax._numerics import divide
+from nrjax._variance.clustering import clusters_of
+from nrjax._variance.correlated import Error, between_groups, correlation_of, stacked, within_units
+from nrjax._variance.draws import linear_effects, standardized_answers
 from nrjax._variance.residuals import Residuals
 
 # Items whose residuals are nearly the same must not amplify the little by which they differ.
@@ -38,40 +40,63 @@ class Effects:
     of_value: Array | None
 
 
-def imputed_covariance(layout: Layout, items: Sequence[Effects], removed: Array) -> Array:
-    """The term of all `items`. `removed` is the share of each row's that the fpc has taken."""
-    known, errors, models = [], [], []
+def imputed_covariance(
+    layout: Layout, items: Sequence[Effects], spreads: Sequence[tuple[Split, Array]], removed: Array
+) -> Array:
+    """The term of all `items`, but for the variances of the `spreads` themselves.
+
+    `removed` is the share of each row's that the fpc has taken.
+    """
+    known, errors = [], []
     for item in items:
         if item.of_value is None or (predictions := item.response.predictions) is None:
             known.append(item.as_donor)
             continue
         model = Residuals.of(item.response, predictions, layout.strata)
         known.append(item.as_donor * jnp.reshape(model.own_share, (-1, 1)))
-        errors.append((item.response, item.of_value * model.deviation[:, None]))
-        models.append(model)
+        own, effect = model.standardized, item.of_value * model.deviation[:, None]
+        errors.append(Error(item.response, model.seen, own, own**2, effect, known[-1]))
     donors = sum(known[1:], known[0])
-    if not models:
+    if not errors:
         covariance = weighted_squares(donors, removed)
-    elif len(models) == 1:  # no row is both a donor and a recipient
-        covariance = weighted_squares(donors, removed) + weighted_squares(errors[0][1], removed)
+    elif len(errors) == 1:  # no row is both a donor and a recipient
+        covariance = weighted_squares(donors, removed) + weighted_squares(errors[0].effect, removed)
     else:
-        covariance = _of_several(donors, jnp.stack([e for _, e in errors], axis=1), models, removed)
-    if not (models and clusters_of(layout)):
+        covariance = _of_several(donors, errors, removed)
+    errors += _of_draws(items, spreads)
+    if len({error.group for error in errors}) > 1:
+        covariance += between_groups(errors, removed)
+    if not (errors and clusters_of(layout)):
         return covariance
-    return covariance + _within_units(layout, donors, errors, models)
+    return covariance + within_units(layout, donors, errors)
 
 
-def _of_several(donors: Array, errors: Array, models: Sequence[Residuals], removed: Array) -> Array:
-    """The residuals of one row are correlated, so those that are seen tell of the others.
+def _of_draws(items: Sequence[Effects], spreads: Sequence[tuple[Split, Array]]) -> list[Error]:
+    draws = [
+        pair
+        for split, spread in spreads
+        for pair in zip(split.draws, linear_effects(split, spread), strict=True)
+    ]
+    errors = []
+    for group, (draw, effects) in enumerate(draws):
+        # The branches of a `derive` that draw one column alike share its copies.
+        own = [i for i in items if i.of_value is None and i.response.completed in draw.names]
+        if not own:
+            continue
+        as_donor = sum((item.as_donor for item in own[1:]), own[0].as_donor)
+        standardized, rank = standardized_answers(draw)
+        seen, squares = rank > 0.5, divide(jnp.sum(standardized**2, axis=1), rank)
+        errors += (
+            Error(own[0].response, seen, residual, squares, effects[:, term], as_donor, group)
+            for term, residual in enumerate(standardized.T)
+        )
+    return errors
 
-    `errors`, rows by items by statistics, is the effect of one standard deviation.
-    """
-    seen = jnp.stack([model.seen for model in models], axis=1)
-    standardized = jnp.stack([model.standardized for model in models], axis=1)
-    squares = (standardized**2).T @ seen.astype(standardized.dtype)
-    correlation = nearest_correlation(
-        divide(standardized.T @ standardized, root(squares * squares.T))
-    )
+
+def _of_several(donors: Array, models: Sequence[Error], removed: Array) -> Array:
+    """The residuals of one row are correlated, so those that are seen tell of the others."""
+    seen, standardized, errors = (stacked(models, n) for n in ("seen", "standardized", "effect"))
+    correlation = correlation_of(models)
 
     def condition(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         seen, residuals, errors = row
@@ -91,34 +116,3 @@ def _of_several(donors: Array, errors: Array, models: Sequence[Residuals], remov
         expected, left = lax.map(condition, rows, batch_size=_ROWS_AT_ONCE)
     unknown = jnp.einsum("i,ika,ikb->ab", removed, errors, left)
     return weighted_squares(donors - expected, removed) + unknown
-
-
-def _within_units(
-    layout: Layout,
-    donors: Array,
-    errors: Sequence[tuple[Response, Array]],
-    models: Sequence[Residuals],
-) -> Array:
-    """Where response goes by units, the part that their residuals share does not average out."""
-    degrees = [clustering(layout, response) for response, _ in errors]
-    covariance, earlier = jnp.zeros((), donors.dtype), jnp.array(False)
-    for depth, units in enumerate(clusters_of(layout)):
-        known = donors
-        unknown: dict[Indicator, Array] = {}
-        for (response, error), model in zip(errors, models, strict=True):
-            residual, seen = model.standardized, model.seen.astype(donors.dtype)
-            products = divide(sum_over_pairs(units, residual), sum_over_pairs(units, seen))
-            share = jnp.clip(
-                products / divide(jnp.sum(residual**2), jnp.sum(seen)).clip(1e-6), 0, 0.99
-            )
-            # The best linear prediction of a unit's shared part, and its error.
-            gain = share / (1 + (units.sum(seen) - 1) * share)
-            known -= error * units.expand(gain * units.sum(residual))[:, None]
-            left = error * units.expand(root(gain * (1 - share)))[:, None]
-            # Two models of one item miss the same part.
-            unknown[response.indicator] = left + unknown.get(response.indicator, 0)
-        evident = jnp.any(jnp.stack([degree[depth] for degree in degrees]) > 0)
-        pairs = sum(covariance_of_pairs(layout, depth, e) for e in (known, *unknown.values()))
-        covariance += jnp.where(evident & ~earlier, pairs, 0)
-        earlier |= evident
-    return covariance

@@ -20,9 +20,10 @@ from nrjax._variance.imputed import Effects, imputed_covariance
 _RESPONSE, _OWN_VALUE, _IMPUTED_VALUE = range(3)  # in the order of `shift_names`
 _NOTABLE_FRACTION = 0.01
 _UNMATCHED = (
-    "derive: one chain imputes fractionally for nonrespondents that another treats in another way. "
-    "Under an fpc, the response term cannot match their errors, so do not trust these standard "
-    "errors. Compare the chains under a design without the fpc, which errs on the safe side."
+    "derive: one chain imputes fractionally for nonrespondents that another weights for, or draws "
+    "another number of values for. Under an fpc, the response term cannot match their errors, so "
+    "do not trust these standard errors. Compare the chains under a design without the fpc, which "
+    "errs on the safe side."
 )
 
 
@@ -82,11 +83,13 @@ def response_covariance(sample: Sample, gradients: dict[str, Array]) -> Array | 
     items = _each_once(sorted(items, key=lambda item: item.response.by_outcome_model))
     if by_chance := [item for item in items if not item.response.by_outcome_model]:
         covariance += _by_response_models(layout, by_chance, removed)
-    if by_model := [_effects(item, gradients) for item in items if item.response.by_outcome_model]:
-        covariance += imputed_covariance(layout, by_model, removed)
+    spreads = []
     for item in {item.response.completed: item for item in items}.values():
-        for effect in spread_effects(sample, item.response, gradients):
+        for split, effect in spread_effects(sample, item.response, gradients):
             covariance += jnp.einsum("i,iam,ibm->ab", removed * item.kept, effect, effect)
+            spreads.append((split, effect * root(item.counted * item.kept)[:, None, None]))
+    if by_model := [_effects(item, gradients) for item in items if item.response.by_outcome_model]:
+        covariance += imputed_covariance(layout, by_model, spreads, removed)
     return covariance
 
 

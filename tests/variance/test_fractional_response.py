@@ -1,5 +1,7 @@
 """The response term of fractional imputation under an fpc."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_close, assert_same_result
@@ -58,3 +60,67 @@ def test_the_verbs_and_the_jackknife_get_the_same_term():
         for variance in (nr.taylor(), nr.jackknife(response="random"))
     )
     assert_close(jackknife, taylor, 0.005)
+
+
+def sum_and_gap(first, second):
+    return jnp.array([first + second, first - second])
+
+
+def of_both(*steps):
+    return nr.chain(*steps, nr.derive(lambda means: sum_and_gap(*means), nr.mean(["y", "z"])))
+
+
+@pytest.mark.thorough
+def test_a_hot_deck_and_a_mean_of_items_that_are_missing_together_have_their_covariance():
+    """With every answer for a donor, that is Kim and Rao's form for the sum and for the gap."""
+    y = FRAME["y"]
+    frame = FRAME.assign(z=y + FRAME["x"])
+    estimator = of_both(nr.impute_hot_deck("y"), nr.impute_mean("z"))
+    answers = frame[["y", "z"]].dropna().to_numpy() @ np.array([[1, 1], [1, -1]])
+    seen, gaps = len(answers), ROWS - len(answers)
+    deviations = np.sqrt([1, seen / (seen - 1)])  # a mean's residual variance has the divisor n - 1
+    signs = np.array([[1, 1], [1, -1]])
+    of_items = np.cov(frame[["y", "z"]].dropna().T, ddof=0) * np.outer(deviations, deviations)
+    expected = np.cov(answers.T, ddof=0) * gaps**2 / seen + signs @ of_items @ signs * gaps
+    assert_close(nr.estimate(estimator, frame, CENSUS).cov, expected / ROWS**2)
+
+
+@pytest.mark.thorough
+def test_the_term_for_drawn_labels_does_not_depend_on_their_order_or_on_units():
+    def estimate(frame, level):
+        gap = nr.derive(lambda y, p: y - p[level], nr.mean("y"), nr.shares("kind"))
+        steps = nr.impute_regression("y", "x"), nr.impute_hot_deck("kind")
+        return nr.estimate(nr.chain(*steps, gap), frame, CENSUS)
+
+    levels = sorted(FRAME["kind"].dropna().unique())
+    turned = FRAME["kind"].map(dict(zip(levels, [*levels[1:], levels[0]], strict=True)))
+    other = FRAME.assign(kind=turned, x=1e6 * FRAME["x"])
+    assert_close(estimate(other, 1).se, estimate(FRAME, 0).se)
+
+
+def related_items(key, by_psu, together):
+    """A census whose items' residuals have the correlation 0.9, and a part shared within PSUs."""
+    own_key, psu_key = jax.random.split(key)
+    x, error, other, luck, second_luck = jax.random.normal(own_key, (5, 400))
+    shared, psu_luck = jax.random.normal(psu_key, (2, 80)).repeat(5, axis=1)
+    error, luck = 0.7 * (error + shared), by_psu * psu_luck + (1 - by_psu**2) ** 0.5 * luck
+    y, z = 5 + x + error, 2 + x + 0.9 * error + 0.44 * other
+    gaps = luck > 0.3, jnp.where(together, luck, second_luck) > 0.3
+    answers = {"y": jnp.where(gaps[0], jnp.nan, y), "z": jnp.where(gaps[1], jnp.nan, z)}
+    columns = {"x": x, "psu": np.arange(400) // 5, "size": 80, **answers}
+    return columns, sum_and_gap(y.mean(), z.mean())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [nr.impute_fractional, nr.impute_regression])
+def test_related_items_against_monte_carlo(first):
+    steps = first("y", "x"), nr.impute_regression("z", "x")
+    branches = [nr.chain(step, nr.mean(name)) for step, name in zip(steps, "yz", strict=True)]
+    estimators = {"in turn": of_both(*steps), "side by side": nr.derive(sum_and_gap, *branches)}
+    scenarios = [{"by_psu": p, "together": t} for p in (0.0, 0.85, 1.0) for t in (0, 1)]
+    design = nr.Design(clusters="psu", fpc="size")
+    study = nr.simulate(related_items, estimators, design, replicates=4000, scenarios=scenarios)
+    fits = study.to_frame().eval("variance = se ** 2").eval("square = (value - truth) ** 2")
+    means = fits.groupby(["scenario", "estimator", "term"])[["variance", "square"]].mean()
+    assert fits["se"].notna().all()
+    np.testing.assert_allclose(means["variance"], means["square"], rtol=0.12)

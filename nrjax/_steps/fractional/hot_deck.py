@@ -70,13 +70,13 @@ class HotDeck(Link):
             needed & bare,
             f"{_NAME}: no donor that was chosen for {{rows}} has weight. Give more donors.",
         )
-        odds = jnp.where(needed[:, None], odds, 1)
 
         rates, rate = divide(answered, classes.sum(w)), response_rate(sample, r)
         values = jax.tree.map(lambda column: column[chosen], answers)
         values = {name: values[name] for name in self.y}
         levels = dict.fromkeys(self.y)
-        sample = slots.fill(sample, responded, classes.expand(rates), values, odds, levels)
+        tilt = jnp.where(needed[:, None], odds, 1)
+        sample = slots.fill(sample, responded, classes.expand(rates), values, tilt, odds, levels)
         params = {"response_rate": by_class(rates, classes, bool(self.by))}
         return sample.record(_NAME, params, response_rate=rate, donors=donors)
 

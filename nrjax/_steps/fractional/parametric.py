@@ -69,8 +69,11 @@ class FractionalImputation(Link):
         if sample.copies is not None:
             own = fit.distribution.log_density(y[:, None])
             sample = self._warn_if_coarse(sample, slots, own, responded)
-        logs = slots.by_row(jnp.where(responded[:, None], own, logs))
-        odds = relative_odds(logs, jnp.repeat(copies_of(sample).fractions, parts, axis=1))[0]
+        fractions = jnp.repeat(copies_of(sample).fractions, parts, axis=1)
+        odds, odds_if_missing = (
+            relative_odds(slots.by_row(each), fractions)[0]
+            for each in (jnp.where(responded[:, None], own, logs), lax.stop_gradient(logs))
+        )
 
         rate, column = response_rate(sample, r), self._column(sample, values, levels)
         sample = slots.fill(
@@ -79,6 +82,7 @@ class FractionalImputation(Link):
             jnp.broadcast_to(rate, r.shape),
             {self.y: column},
             odds,
+            odds_if_missing,
             {self.y: levels} if levels else {},
         )
         return sample.record(_NAME, fit.params, solution=fit.solution, response_rate=rate, **frozen)

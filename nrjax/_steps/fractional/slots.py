@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from nrjax._data.columns import Column, is_missing
 from nrjax._data.design import observed
+from nrjax._data.draws import Draw
 from nrjax._data.factor import Factor
 from nrjax._data.limits import require_memory
 from nrjax._data.luck import own_key
@@ -18,6 +20,7 @@ from nrjax._data.sample import Sample
 from nrjax._data.splitting import copies_of, split, tilted
 from nrjax._data.spread import require_spread, with_spread_probed, without_spread_probed
 from nrjax._errors import InputError, listing
+from nrjax._numerics import divide
 from nrjax._steps.imputation import warn_if_complete
 
 # About how many arrays as long as the copies an estimate and its variance hold at once.
@@ -102,6 +105,7 @@ class Slots:
         probability: Array,
         values: Mapping[str, Column],
         odds: Array,
+        odds_if_missing: Array,
         levels: Mapping[str, tuple[Any, ...] | None],
     ) -> Sample:
         """The sample split and completed.
@@ -111,6 +115,7 @@ class Slots:
             responded, probability: The response to declare.
             values: What goes into the nonrespondents' slots, for each column.
             odds: What the slots' fractions, equal within a copy, are multiplied by.
+            odds_if_missing: What they would be multiplied by if no row had responded.
             levels: As in `Copies`.
         """
         active, needed = sample.active, sample.active & ~responded
@@ -119,6 +124,7 @@ class Slots:
             response = replace(response, by_outcome_model=True)
             sample = replace(sample, log=sample.log.with_response(response))
         columns = {name: _completed(sample, name, v, needed) for name, v in values.items()}
+        draw = partial(self._draw, sample, responded, values, odds_if_missing)
         sample = tilted(split(sample, self.parts), self.by_row(odds))
         for name, column in columns.items():
             sample = sample.with_column(name, column)
@@ -126,11 +132,31 @@ class Slots:
         copies = replace(
             copies, drawn=(*copies.drawn, *values), levels=(*copies.levels, *levels.items())
         )
-        return with_spread_probed(replace(sample, copies=copies))
+        return with_spread_probed(replace(sample, copies=copies), draw)
+
+    def _draw(
+        self, sample: Sample, responded: Array, values: Mapping[str, Column], odds: Array
+    ) -> Draw:
+        answers = tuple(_as_held(sample, name, slots) for name, slots in values.items())
+        shares = jnp.repeat(copies_of(sample).fractions, self.parts, axis=1) * self.by_row(odds)
+        return Draw(
+            tuple(values),
+            jax.tree.map(self.by_row, tuple(values.values())),
+            divide(shares, jnp.sum(shares, axis=1, keepdims=True)),
+            jax.tree.map(lambda column: jnp.asarray(column)[:: self.count], answers),
+            self.by_row(responded & sample.active).any(axis=1),
+        )
+
+
+def _as_held(sample: Sample, name: str, slots: Column) -> Column:
+    """A column in the form that its slots have."""
+    if isinstance(slots, Factor):
+        return Factor(sample.factor(name).codes, slots.levels)
+    return sample.numbers(name)
 
 
 def _completed(sample: Sample, name: str, slots: Column, needed: Array) -> Column:
-    if isinstance(slots, Factor):
-        own = jnp.asarray(sample.factor(name).codes)
-        return Factor(jnp.where(needed[:, None], slots.codes, own[:, None]).ravel(), slots.levels)
-    return jnp.where(needed[:, None], slots, sample.numbers(name)[:, None]).ravel()
+    def either(drawn: Array, own: Array) -> Array:
+        return jnp.where(needed[:, None], drawn, own[:, None]).ravel()
+
+    return jax.tree.map(either, slots, _as_held(sample, name, slots))

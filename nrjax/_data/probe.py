@@ -29,6 +29,9 @@ def imputed_value(column: str) -> str:
     return f"{column}\0imputed"
 
 
+RESPONSE, OWN_VALUE, IMPUTED_VALUE = KINDS_OF_SHIFT = range(3)  # the places in `shift_names`
+
+
 def shift_names(indicator: Indicator) -> tuple[str, str, str]:
     """All the shifts of one response."""
     column = indicator_name(indicator)

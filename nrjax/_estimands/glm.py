@@ -32,7 +32,9 @@ class Glm(MeanModel):
 
     def __call__(self, sample: Sample) -> Fit:
         sample, domains = self.scope.open(sample, "glm")
-        sample = domains.require_observed(sample, [self.y])
+        # An intercept for the whole sample is a function of its mean.
+        is_mean = self.x in ((), ("1",)) and not self.scope.by and not self.scope.where
+        sample = domains.require_observed(sample, [self.y], reallocates=is_mean)
         sample, x = covariates(sample, self.x, "glm", domains.rows)
         sample = domains.not_linear_in(sample, x.sources)
         sample, solution, aliased = self.solve(sample, domains, x)

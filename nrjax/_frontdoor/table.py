@@ -116,9 +116,9 @@ class Table:
         data, codings = {n: every[n] for n in names}, {n: every.codings[n] for n in coded}
         for name in codings.keys() & data.keys():
             # Numeric codes are seldom read as numbers too, so they travel in a quarter of the room.
-            column, ends = data[name], self._extremes.get(name, ())
-            if getattr(column, "dtype", None) == np.int64 and max(map(abs, ends)) < 2**15:
-                data[name] = np.asarray(column, np.int16)
+            is_wide = getattr(data[name], "dtype", None) == np.int64
+            if is_wide and max(map(abs, self._extremes[name])) < 2**15:
+                data[name] = np.asarray(data[name], np.int16)
         return Columns(data, codings)
 
     def suspects(self, names: Iterable[str]) -> list[Suspect]:

@@ -47,7 +47,7 @@ def imputed_covariance(
 
     `removed` is the share of each row's that the fpc has taken.
     """
-    known, errors = [], []
+    known, errors = [], list[Error]()
     for item in items:
         if item.of_value is None or (predictions := item.response.predictions) is None:
             known.append(item.as_donor)

@@ -9,7 +9,7 @@ from jax import Array
 from nrjax._data.check import WARNING, Check
 from nrjax._data.design_variance import weighted_squares
 from nrjax._data.layout import Layout
-from nrjax._data.probe import branch_shift, shift_names
+from nrjax._data.probe import IMPUTED_VALUE, OWN_VALUE, RESPONSE, branch_shift, shift_names
 from nrjax._data.record import Response
 from nrjax._data.sample import Sample
 from nrjax._data.spread import spread_effects
@@ -17,7 +17,6 @@ from nrjax._numerics import divide, nearest_correlation, root
 from nrjax._variance.clustering import clustering, covariance_of_pairs
 from nrjax._variance.imputed import Effects, imputed_covariance
 
-_RESPONSE, _OWN_VALUE, _IMPUTED_VALUE = range(3)  # in the order of `shift_names`
 _NOTABLE_FRACTION = 0.01
 _UNMATCHED = (
     "derive: one chain imputes fractionally for nonrespondents that another weights for, or draws "
@@ -59,10 +58,10 @@ def response_covariance(sample: Sample, gradients: dict[str, Array]) -> Array | 
     for response in sample.log.responses:
         responded = response.responded
         donors = response.eligible if response.all_donate else responded
-        effect = jnp.where(donors[:, None], _gradient(gradients, response, _RESPONSE), 0)
+        effect = jnp.where(donors[:, None], _gradient(gradients, response, RESPONSE), 0)
         probability = jnp.where(responded, jnp.clip(response.probability, 0, 1), 1)
         if response.weights_before is None:
-            own = _gradient(gradients, response, _OWN_VALUE)
+            own = _gradient(gradients, response, OWN_VALUE)
             as_donor = effect - jnp.where(donors[:, None], own, 0)
             share = kept if response.kept is None else kept * response.kept
             response = replace(response, probability=probability)
@@ -149,7 +148,7 @@ def _each_once(items: Sequence[_Item]) -> list[_Item]:
 def _effects(item: _Item, gradients: dict[str, Array]) -> Effects:
     response, of_value = item.response, None
     if response.predictions is not None:
-        of_value = _gradient(gradients, response, _IMPUTED_VALUE)
+        of_value = _gradient(gradients, response, IMPUTED_VALUE)
         of_value *= root(item.counted * response.absent * item.kept)[:, None]
     return Effects(response, item.as_donor * root(item.counted * item.reached)[:, None], of_value)
 

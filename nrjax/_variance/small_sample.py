@@ -19,7 +19,7 @@ from nrjax._data.columns import indicator_name
 from nrjax._data.design_variance import degrees_of_freedom, design_covariance, weighted_squares
 from nrjax._data.factor import Factor
 from nrjax._data.layout import Layout
-from nrjax._data.probe import branch_shift, own_value, shift_of
+from nrjax._data.probe import KINDS_OF_SHIFT, OWN_VALUE, RESPONSE, branch_shift, own_value, shift_of
 from nrjax._numerics import divide
 from nrjax._variance.clustering import clustering
 from nrjax._variance.derivative import Derivative
@@ -29,7 +29,7 @@ from nrjax.solvers import Status
 _MOST_GROUPS = 64
 REFITS, _MOST_NODES = 192, 12
 # Of a branch's `shift_names`: the one that is cut, and those whose derivatives are corrected.
-_CUT, _GAINS = np.array([True, False, False]), np.array([True, True, False])
+_CUT, _GAINS = np.isin(KINDS_OF_SHIFT, RESPONSE), np.isin(KINDS_OF_SHIFT, [RESPONSE, OWN_VALUE])
 
 
 @dataclass(frozen=True)

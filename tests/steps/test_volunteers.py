@@ -313,3 +313,20 @@ def test_weighting_both_samples_as_one_gets_a_warning():
     apart = nr.weighting_classes("responded", "volunteer")
     frame = FRAME.assign(responded=np.arange(len(FRAME)) % 7 > 0)
     assert not nr.estimate(nr.chain(apart, IPW2), frame, DESIGN).warnings
+
+
+@thorough
+def test_a_model_of_response_warns_only_if_it_does_not_tell_the_samples_apart():
+    luck = np.random.default_rng(0).random(len(FRAME))
+    frame = FRAME.assign(responded=luck < np.where(FRAME.volunteer, 0.5, 0.9))
+    apart = nr.propensity("responded", "volunteer * x1")
+    assert not nr.estimate(nr.chain(apart, IPW2), frame, DESIGN).warnings
+    with pytest.warns(nr.NrjaxWarning, match="reference survey as one sample"):
+        nr.estimate(nr.chain(nr.propensity("responded", "x1"), IPW2), frame, DESIGN)
+
+
+@thorough
+def test_an_intercept_alone_is_the_doubly_robust_mean_and_gets_no_warning():
+    result = nr.estimate(nr.chain(nr.doubly_robust("y", X, Z), nr.glm("y ~ 1")), FRAME, DESIGN)
+    assert not result.warnings
+    assert_close(result.value, [nr.estimate(DR2, FRAME, DESIGN).value])

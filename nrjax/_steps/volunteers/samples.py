@@ -10,9 +10,10 @@ from nrjax._data.sample import Sample
 from nrjax._data.volunteers import is_volunteer, unadjusted_weights
 from nrjax._errors import InputError
 from nrjax._models.covariates import Covariates
-from nrjax._numerics import divide
+from nrjax._numerics import divide, root
 
 _NOTABLE_SHARE, _BY_CHANCE = 0.05, 1e-6
+_DEVIATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,11 @@ def _warn_if_weighted_as_one(sample: Sample, step: str, flag: Array) -> Sample:
     now, before = lax.stop_gradient((sample.weights, unadjusted_weights(sample)))
     tolerance = jnp.finfo(sample.dtype).eps ** 0.5
     reference_moved = jnp.any(~flag & (jnp.abs(now - before) > tolerance * jnp.abs(before)))
-    gain = jnp.sum(flag * (now - before))
+    gains = flag * (now - before)
+    # A model of response keeps the total only on average.
+    chance = jnp.any(flag & (now == 0) & (before != 0)) * _DEVIATIONS * root(jnp.sum(gains**2))
     return sample.warn_if(
-        reference_moved & (jnp.abs(gain) > tolerance * jnp.sum(flag * before)),
+        reference_moved & (jnp.abs(jnp.sum(gains)) > chance + tolerance * jnp.sum(flag * before)),
         f"{step}: an earlier step has weighted the volunteers and the reference survey as one "
         "sample, so neither stands for what it should. Put that step after this one, or weight the "
         "reference by itself with nr.weight_table, and stack the result.",

@@ -7,6 +7,7 @@ import argparse
 import tempfile
 import time
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from bench import measure
@@ -44,12 +45,12 @@ def studies(options: Options) -> str:
 
 
 def short_studies(options: Options | None = None, release: Path | None = None) -> str:
-    """The wait for 50 replicates of two studies, cold and in a second process."""
+    """The wait for two studies, cold and in a second process."""
     rows = []
-    for name in ("cluster", "employment"):
-        command = ["study", name, "--replicates", "50"]
+    for name, replicates in product(("cluster", "employment"), (50, 1000) if release else (50,)):
+        command = ["study", name, "--replicates", str(replicates)]
         cold, second = _twice(command)
-        limit = MOST_SECOND_RATIO if name == "cluster" else None
+        limit = MOST_SECOND_RATIO if (name, replicates) == ("cluster", 50) else None
         pairs = [("second run", second, "cold run", cold, limit)]
         if release:
             before, again = _twice(command, release.resolve())
@@ -58,9 +59,10 @@ def short_studies(options: Options | None = None, release: Path | None = None) -
         for what, own, against, other, limit in pairs:
             ratio = own.wall / other.wall
             judged = [figure(limit), verdict(ratio < limit) if limit else ""]
-            rows.append([name, what, str(own), against, str(other), figure(ratio), *judged])
+            times = [what, str(own), against, str(other), figure(ratio)]
+            rows.append([f"{name}, {replicates:,}", *times, *judged])
     header = ["Study", "Run", "Time (CPU)", "Against", "Time (CPU)", "Ratio", "Limit", "Within it"]
-    return table("`nrjax study NAME --replicates 50`, as whole processes", header, rows)
+    return table("`nrjax study NAME --replicates N`, as whole processes", header, rows)
 
 
 def imports(options: Options) -> str:

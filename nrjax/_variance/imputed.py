@@ -77,7 +77,7 @@ def _of_draws(items: Sequence[Effects], spreads: Sequence[tuple[Split, Array]]) 
         for split, spread in spreads
         for pair in zip(split.draws, linear_effects(split, spread), strict=True)
     ]
-    errors = []
+    errors: list[Error] = []
     for group, (draw, effects) in enumerate(draws):
         # The branches of a `derive` that draw one column alike share its copies.
         own = [i for i in items if i.of_value is None and i.response.completed in draw.names]

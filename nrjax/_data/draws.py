@@ -24,7 +24,7 @@ class Draw:
 
 
 @pytree
-class Split:
+class JointDraws:
     """The fractions of a chain's copies, and the draws that those hold together."""
 
     fractions: Array

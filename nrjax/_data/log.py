@@ -5,7 +5,7 @@ from dataclasses import field, replace
 
 from nrjax._data.check import Check
 from nrjax._data.design import Indicator
-from nrjax._data.draws import Split
+from nrjax._data.draws import JointDraws
 from nrjax._data.origin import Origin
 from nrjax._data.record import Record, Response
 from nrjax._data.reliance import Reliance, Role
@@ -38,7 +38,7 @@ class Log:
     used: tuple[str, ...] = static(default=())
     reliances: tuple[Reliance, ...] = static(default=())
     unmatched: tuple[AnyArray, ...] = ()
-    splits: dict[str, Split] = field(default_factory=dict)
+    splits: dict[str, JointDraws] = field(default_factory=dict)
 
     def models(self, indicator: Indicator) -> bool:
         """Whether a step has reweighted or imputed for this response."""

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from nrjax._data.copies import repeated
 from nrjax._data.design import Indicator
-from nrjax._data.draws import Draw, Split
+from nrjax._data.draws import Draw, JointDraws
 from nrjax._data.probe import branch_shift, shift_names
 from nrjax._data.record import Response
 from nrjax._data.sample import Sample
@@ -49,7 +49,7 @@ def with_spread_probed(sample: Sample, draw: Callable[[], Draw]) -> Sample:
     ones = 1 + divide(shift, roots) - jnp.sum(shift * roots, axis=1, keepdims=True)
     splits = dict(sample.log.splits)
     earlier = () if copies.spread is None else splits.pop(copies.spread).draws
-    splits[name] = Split(fractions, (*earlier, lax.stop_gradient(draw())))
+    splits[name] = JointDraws(fractions, (*earlier, lax.stop_gradient(draw())))
     sample = replace(sample, log=replace(sample.log, splits=splits))
     return scaled(replace(sample, copies=replace(copies, probed=ones, spread=name)), ones)
 
@@ -78,7 +78,7 @@ def with_own_shifts(sample: Sample, indicators: Iterable[Indicator], branch: int
 
 def spread_effects(
     sample: Sample, response: Response, gradients: dict[str, Array]
-) -> Iterator[tuple[Split, Array]]:
+) -> Iterator[tuple[JointDraws, Array]]:
     """The splits that end with `response`, and their derivatives: rows by statistics by copies."""
     prefix, splits = f"{response.completed}\0spread\0", sample.log.splits
     return ((splits[name], gradients[name]) for name in splits if name.startswith(prefix))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nrjax._data.columns import Column
-from nrjax._data.draws import Draw, Split
+from nrjax._data.draws import Draw, JointDraws
 from nrjax._data.factor import Factor
 from nrjax._numerics import divide, root
 
@@ -33,7 +33,7 @@ def standardized_answers(draw: Draw) -> tuple[Array, Array]:
     return jnp.where(draw.responded[:, None], residuals, 0), jnp.where(draw.responded, rank, 0)
 
 
-def linear_effects(split: Split, spread: Array) -> list[Array]:
+def linear_effects(split: JointDraws, spread: Array) -> list[Array]:
     """For each draw, the effect of one standard deviation: rows by terms by statistics.
 
     `spread` is from `spread_effects`. A draw gets only what the earlier ones do not explain.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nrjax._data.design_variance import weighted_squares
-from nrjax._data.draws import Split
+from nrjax._data.draws import JointDraws
 from nrjax._data.layout import Layout
 from nrjax._data.record import Response
 from nrjax._numerics import divide
@@ -41,7 +41,10 @@ class Effects:
 
 
 def imputed_covariance(
-    layout: Layout, items: Sequence[Effects], spreads: Sequence[tuple[Split, Array]], removed: Array
+    layout: Layout,
+    items: Sequence[Effects],
+    spreads: Sequence[tuple[JointDraws, Array]],
+    removed: Array,
 ) -> Array:
     """The term of all `items`, but for the variances of the `spreads` themselves.
 
@@ -71,7 +74,7 @@ def imputed_covariance(
     return covariance + within_units(layout, donors, errors)
 
 
-def _of_draws(items: Sequence[Effects], spreads: Sequence[tuple[Split, Array]]) -> list[Error]:
+def _of_draws(items: Sequence[Effects], spreads: Sequence[tuple[JointDraws, Array]]) -> list[Error]:
     draws = [
         pair
         for split, spread in spreads

@@ -3,7 +3,22 @@
 from jax import Array
 
 from nrjax._data.columns import Column
+from nrjax._data.factor import Factor
 from nrjax._pytree import pytree, static
+
+
+@pytree
+class Pool:
+    """The respondents of a hot deck. A row's values may be only a sample of its class's answers.
+
+    Attributes:
+        classes, shares: Each row's class, and its share of the weight of that class's donors.
+        drawn_from: The class of each copy that the step split.
+    """
+
+    classes: Factor
+    shares: Array
+    drawn_from: Factor
 
 
 @pytree
@@ -14,6 +29,7 @@ class Draw:
         names: The columns that it completed.
         values, chances: Rows by copies: each column's values, and their probabilities.
         answers: What each column holds in the rows that `responded`.
+        pool: Where the values come from, if they are donors' answers.
     """
 
     names: tuple[str, ...] = static()
@@ -21,6 +37,7 @@ class Draw:
     chances: Array
     answers: tuple[Column, ...]
     responded: Array
+    pool: Pool | None
 
 
 @pytree

@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from nrjax._data.design_variance import weighted_squares
 from nrjax._data.factor import Factor
 from nrjax._data.layout import Layout
 from nrjax._data.record import Response
@@ -54,9 +54,8 @@ def correlation_of(errors: Sequence[Error]) -> Array:
 def between_groups(errors: Sequence[Error], removed: Array) -> Array:
     """What a row adds because a draw's errors are correlated with those of its other items."""
     apart = _pairwise(errors, lambda a, b: a.group != b.group)
-    left, right = _factors(errors, jnp.where(apart, correlation_of(errors), 0))
-    half = jnp.einsum("i,ika,ikb->ab", removed, left, right)
-    return half + half.T
+    correlation = jnp.where(apart, correlation_of(errors), 0)
+    return _of_unknown(partial(weighted_squares, coefficients=removed), errors, correlation)
 
 
 def within_units(layout: Layout, donors: Array, errors: Sequence[Error]) -> Array:
@@ -67,11 +66,12 @@ def within_units(layout: Layout, donors: Array, errors: Sequence[Error]) -> Arra
         (errors[0].response.indicator, None)
     }
     added = _by_prediction if one_item else _by_moments
-    covariance, earlier = jnp.zeros((), donors.dtype), jnp.array(False)
+    nothing = partial(jnp.zeros, (donors.shape[1],) * 2, donors.dtype)
+    covariance, earlier = nothing(), jnp.array(False)
     for depth, units in enumerate(clusters_of(layout)):
-        pairs = added(partial(covariance_of_pairs, layout, depth), units, donors, errors)
+        pairs = partial(added, partial(covariance_of_pairs, layout, depth), units, donors, errors)
         evident = jnp.any(jnp.stack([degree[depth] for degree in degrees]) > 0)
-        covariance += jnp.where(evident & ~earlier, pairs, 0)
+        covariance += lax.cond(evident & ~earlier, pairs, nothing)
         earlier |= evident
     return covariance
 
@@ -108,21 +108,30 @@ def _by_moments(
     counts = products(stacked(errors, "seen").astype(standardized.dtype))
     variances = jnp.stack([_variance(error) for error in errors])
     shared = divide(products(standardized), counts * root(jnp.outer(variances, variances)))
-    left, right = _factors(errors, shared)
-    count = left.shape[2]
-    both = jax.vmap(of_pairs, 1)(jnp.concatenate([left, right], axis=2))
-    half = jnp.sum(both[:, :count, count:], axis=0)
-    return of_pairs(donors) + half + half.T
+    return of_pairs(donors) + _of_unknown(of_pairs, errors, shared)
 
 
-def _factors(errors: Sequence[Error], correlation: Array) -> tuple[Array, Array]:
-    """A and B, such that A'B + B'A is the covariance of the pairs in which an error is unknown.
+def _of_unknown(
+    squares: Callable[[Array], Array], errors: Sequence[Error], correlation: Array
+) -> Array:
+    """The covariance of the pairs in which an error is unknown, by the quadratic form `squares`.
 
-    A donor's effect times its own residual estimates its covariance with that residual.
+    A donor's effect times its own residual estimates its covariance with that residual. The errors
+    take turns, since each needs several arrays of rows by statistics.
     """
-    effects = stacked(errors, "effect")
-    as_donors = stacked(errors, "as_donor") * stacked(errors, "standardized")[..., None]
-    return effects / 2 - as_donors, jnp.einsum("jk,ika->ija", correlation, effects)
+    effects, standardized = (
+        jnp.stack([getattr(error, name) for error in errors]) for name in ("effect", "standardized")
+    )
+    shared = {id(error.as_donor): error.as_donor for error in errors}  # by the terms of a draw
+    as_donors = jnp.stack(list(shared.values()))
+    places = jnp.array([list(shared).index(id(error.as_donor)) for error in errors])
+
+    def add(k: int, total: Array) -> Array:
+        own = effects[k] / 2 - as_donors[places[k]] * standardized[k][:, None]
+        others = jnp.tensordot(correlation[k], effects, 1)
+        return total + (squares(own + others) - squares(own - others)) / 2
+
+    return lax.fori_loop(0, len(errors), add, jnp.zeros((effects.shape[2],) * 2, effects.dtype))
 
 
 def _variance(error: Error) -> Array:

@@ -124,3 +124,30 @@ def test_related_items_against_monte_carlo(first):
     means = fits.groupby(["scenario", "estimator", "term"])[["variance", "square"]].mean()
     assert fits["se"].notna().all()
     np.testing.assert_allclose(means["variance"], means["square"], rtol=0.12)
+
+
+@pytest.mark.thorough
+def test_a_sample_of_donors_that_lacks_some_levels_keeps_the_covariance():
+    """The item is a function of the label, so their gap has almost no error."""
+    rng = np.random.default_rng(0)
+    label = np.where(rng.random(600) < 0.6, rng.integers(0, 8, 600), np.nan)
+    frame = {"z": (label >= 4) + 0.2 * rng.normal(size=600) + 0 * label}
+    frame |= {"kind": np.where(np.isnan(label), None, label.astype(str)), "size": np.full(600, 600)}
+    both = nr.derive(lambda p, z: sum_and_gap(p[4:].sum(), z), nr.shares("kind"), nr.mean("z"))
+    few, every = (
+        nr.estimate(nr.chain(deck, nr.impute_mean("z"), both), frame, CENSUS).se
+        for deck in (nr.impute_hot_deck("kind", donors=7), nr.impute_hot_deck("kind"))
+    )
+    assert every[1] < every[0] / 4
+    np.testing.assert_allclose(few, every, rtol=0.15)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*negative")
+def test_donors_with_negative_weights_give_a_finite_term():
+    frame = FRAME.assign(z=FRAME["y"] + FRAME["x"], size=2 * ROWS)
+    total = ROWS * (FRAME["x"].mean() + 0.6 * FRAME["x"].std())
+    calibration = nr.calibrate({"x": total}, size=ROWS)
+    steps = calibration, nr.impute_hot_deck("y", "group"), nr.impute_mean("z", "group")
+    assert (nr.estimate(nr.chain(calibration, nr.mean("x")), frame, CENSUS).weights < 0).any()
+    assert np.isfinite(nr.estimate(of_both(*steps), frame, CENSUS).cov).all()

@@ -15,6 +15,7 @@ from nrjax._chain.links import Link
 from nrjax._data.columns import Column
 from nrjax._data.copies import row_totals
 from nrjax._data.design import Names, as_names
+from nrjax._data.draws import Pool
 from nrjax._data.factor import Factor
 from nrjax._data.folding import common_level
 from nrjax._data.reuse import settled
@@ -76,7 +77,8 @@ class HotDeck(Link):
         values = {name: values[name] for name in self.y}
         levels = dict.fromkeys(self.y)
         tilt = jnp.where(needed[:, None], odds, 1)
-        sample = slots.fill(sample, responded, classes.expand(rates), values, tilt, odds, levels)
+        chance, pool = classes.expand(rates), Pool(own_class, shares, classes)
+        sample = slots.fill(sample, responded, chance, values, tilt, odds, levels, pool)
         params = {"response_rate": by_class(rates, classes, bool(self.by))}
         return sample.record(_NAME, params, response_rate=rate, donors=donors)
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from nrjax._data.columns import Column, is_missing
 from nrjax._data.design import observed
-from nrjax._data.draws import Draw
+from nrjax._data.draws import Draw, Pool
 from nrjax._data.factor import Factor
 from nrjax._data.limits import require_memory
 from nrjax._data.luck import own_key
@@ -107,6 +107,7 @@ class Slots:
         odds: Array,
         odds_if_missing: Array,
         levels: Mapping[str, tuple[Any, ...] | None],
+        pool: Pool | None = None,
     ) -> Sample:
         """The sample split and completed.
 
@@ -117,6 +118,7 @@ class Slots:
             odds: What the slots' fractions, equal within a copy, are multiplied by.
             odds_if_missing: What they would be multiplied by if no row had responded.
             levels: As in `Copies`.
+            pool: As in `Draw`.
         """
         active, needed = sample.active, sample.active & ~responded
         for name in values:
@@ -124,7 +126,7 @@ class Slots:
             response = replace(response, by_outcome_model=True)
             sample = replace(sample, log=sample.log.with_response(response))
         columns = {name: _completed(sample, name, v, needed) for name, v in values.items()}
-        draw = partial(self._draw, sample, responded, values, odds_if_missing)
+        draw = partial(self._draw, sample, responded, values, odds_if_missing, pool)
         sample = tilted(split(sample, self.parts), self.by_row(odds))
         for name, column in columns.items():
             sample = sample.with_column(name, column)
@@ -135,7 +137,12 @@ class Slots:
         return with_spread_probed(replace(sample, copies=copies), draw)
 
     def _draw(
-        self, sample: Sample, responded: Array, values: Mapping[str, Column], odds: Array
+        self,
+        sample: Sample,
+        responded: Array,
+        values: Mapping[str, Column],
+        odds: Array,
+        pool: Pool | None,
     ) -> Draw:
         answers = tuple(_as_held(sample, name, slots) for name, slots in values.items())
         shares = jnp.repeat(copies_of(sample).fractions, self.parts, axis=1) * self.by_row(odds)
@@ -145,6 +152,7 @@ class Slots:
             divide(shares, jnp.sum(shares, axis=1, keepdims=True)),
             jax.tree.map(lambda column: jnp.asarray(column)[:: self.count], answers),
             self.by_row(responded & sample.active).any(axis=1),
+            pool,
         )
 
 

@@ -6,6 +6,16 @@ from nrjax._data.columns import Column
 from nrjax._data.factor import Factor
 from nrjax._pytree import pytree, static
 
+# The products of a draw's terms are held for every row.
+MOST_LEVELS = 12
+
+
+def term_count(column: Column) -> int:
+    """By how many numbers a drawn column is related to others: one, or one for each level."""
+    if not isinstance(column, Factor):
+        return 1
+    return column.size if column.size <= MOST_LEVELS else 0
+
 
 @pytree
 class Pool:

@@ -1,8 +1,8 @@
 """How far an estimate could differ with the value that a fractionally imputed row really has.
 
 An fpc removes that from the variance. For a row it is sum(f (z - sum(f z))^2) over its copies,
-with f their fractions and z the estimate's derivative in f. So the fractions get a shift, in whose
-entries the derivative is sqrt(f) (z - sum(f z)). Only the chain's last split is shifted, since its
+with f their fractions and z the estimate's derivative in f. So each fraction is multiplied by one
+plus a shift, in which the derivative is f z. Only the chain's last split is shifted, since its
 copies hold all the items together.
 
 Where response counts as fixed, all this does nothing.
@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from nrjax._data.copies import repeated
 from nrjax._data.design import Indicator
@@ -44,12 +44,10 @@ def with_spread_probed(sample: Sample, draw: Callable[[], Draw]) -> Sample:
     if sample.probe.shifts is None:
         return sample
     copies = copies_of(sample)
-    name, fractions = _name(copies.drawn, copies.count), lax.stop_gradient(copies.fractions)
-    shift, roots = sample.probe.shifts[name], root(fractions)
-    ones = 1 + divide(shift, roots) - jnp.sum(shift * roots, axis=1, keepdims=True)
-    splits = dict(sample.log.splits)
+    name = _name(copies.drawn, copies.count)
+    ones, splits = 1 + sample.probe.shifts[name], dict(sample.log.splits)
     earlier = () if copies.spread is None else splits.pop(copies.spread).draws
-    splits[name] = JointDraws(fractions, (*earlier, lax.stop_gradient(draw())))
+    splits[name] = JointDraws(copies.fractions, (*earlier, draw()))
     sample = replace(sample, log=replace(sample.log, splits=splits))
     return scaled(replace(sample, copies=replace(copies, probed=ones, spread=name)), ones)
 
@@ -79,6 +77,8 @@ def with_own_shifts(sample: Sample, indicators: Iterable[Indicator], branch: int
 def spread_effects(
     sample: Sample, response: Response, gradients: dict[str, Array]
 ) -> Iterator[tuple[JointDraws, Array]]:
-    """The splits that end with `response`, and their derivatives: rows by statistics by copies."""
-    prefix, splits = f"{response.completed}\0spread\0", sample.log.splits
-    return ((splits[name], gradients[name]) for name in splits if name.startswith(prefix))
+    """The splits that end with `response`, and sqrt(f) (z - sum(f z)): rows, statistics, copies."""
+    for name, split in sample.log.splits.items():
+        if name.startswith(f"{response.completed}\0spread\0"):
+            roots, fz = root(split.fractions)[:, None], gradients[name]
+            yield split, divide(fz, roots) - roots * jnp.sum(fz, axis=2, keepdims=True)

@@ -12,6 +12,7 @@ from nrjax._chain.fit import Estimator, Fit
 from nrjax._data import volunteers
 from nrjax._data.answers import is_random
 from nrjax._data.design import Indicator
+from nrjax._data.draws import term_count
 from nrjax._data.record import Response
 from nrjax._data.sample import Sample
 from nrjax._data.splitting import copies_of
@@ -87,13 +88,14 @@ def _serving(rivals: Sequence[Response], later: Sequence[int]) -> list[Response]
 def _unmatched(fits: Sequence[Fit], start: Sample) -> tuple[Array, ...]:
     """Whether a branch draws values whose errors cannot be matched with those of another."""
 
-    def drawn(fit: Fit) -> set[str | None]:
+    def drawn(fit: Fit) -> set[str]:
         return set(copies_of(fit.sample.unfolded or fit.sample).drawn)
 
-    def matched(one: Fit, other: Fit, column: str | None, theirs: Response) -> bool:
+    def matched(one: Fit, other: Fit, column: str, theirs: Response) -> bool:
         if column in drawn(other):
             return one.sample.copied_rows == other.sample.copied_rows
-        return theirs.predictions is not None or theirs.completed in drawn(other)
+        has_terms = term_count((one.sample.unfolded or one.sample).stored(column)) > 0
+        return has_terms and (theirs.predictions is not None or theirs.completed in drawn(other))
 
     return tuple(
         jnp.any(ours.absent) & jnp.all(ours.absent == theirs.absent)

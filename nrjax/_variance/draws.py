@@ -9,12 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nrjax._data.columns import Column
-from nrjax._data.draws import Draw, JointDraws, Pool
+from nrjax._data.draws import Draw, JointDraws, Pool, term_count
 from nrjax._data.factor import Factor
 from nrjax._numerics import divide, root
 
-# A number is one term. Labels have one for each level, whose products are held for every row.
-_MOST_LEVELS = 12
 # Each lengthens a short direction by half, so these bring one of 0.01 to full length.
 _WHITENING_STEPS = 16
 
@@ -68,7 +66,7 @@ def linear_effects(split: JointDraws, spread: Array) -> list[Array]:
 def _terms(columns: tuple[Column, ...], like: Array) -> Array:
     """The columns as numbers, with terms on a new last axis."""
     parts = [
-        jax.nn.one_hot(column.codes, column.size * (column.size <= _MOST_LEVELS), dtype=like.dtype)
+        jax.nn.one_hot(column.codes, term_count(column), dtype=like.dtype)
         if isinstance(column, Factor)
         else jnp.nan_to_num(column)[..., None]
         for column in columns

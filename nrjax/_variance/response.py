@@ -8,6 +8,7 @@ from jax import Array
 
 from nrjax._data.check import WARNING, Check
 from nrjax._data.design_variance import weighted_squares
+from nrjax._data.draws import MOST_LEVELS
 from nrjax._data.layout import Layout
 from nrjax._data.probe import IMPUTED_VALUE, OWN_VALUE, RESPONSE, branch_shift, shift_names
 from nrjax._data.record import Response
@@ -19,9 +20,10 @@ from nrjax._variance.imputed import Effects, imputed_covariance
 
 _NOTABLE_FRACTION = 0.01
 _UNMATCHED = (
-    "derive: one chain imputes fractionally for nonrespondents that another weights for, or draws "
-    "another number of values for. Under an fpc, the response term cannot match their errors, so "
-    "do not trust these standard errors. Compare the chains under a design without the fpc, which "
+    "derive: one chain imputes fractionally for nonrespondents that another corrects for too: by "
+    "weighting, with another number of copies, or in an item that it cannot relate to a label of "
+    f"over {MOST_LEVELS} levels. Under an fpc, the response term cannot match their errors, so do "
+    "not trust these standard errors. Compare the chains under a design without the fpc, which "
     "errs on the safe side."
 )
 

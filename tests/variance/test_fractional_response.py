@@ -151,3 +151,27 @@ def test_donors_with_negative_weights_give_a_finite_term():
     steps = calibration, nr.impute_hot_deck("y", "group"), nr.impute_mean("z", "group")
     assert (nr.estimate(nr.chain(calibration, nr.mean("x")), frame, CENSUS).weights < 0).any()
     assert np.isfinite(nr.estimate(of_both(*steps), frame, CENSUS).cov).all()
+
+
+@pytest.mark.thorough
+def test_a_label_of_many_levels_beside_another_item_warns():
+    band = (FRAME["y"].rank() % 15).astype("category")
+    deck = nr.chain(nr.impute_hot_deck("band"), nr.shares("band"))
+    gap = nr.derive(lambda p, y: p[0] - y, deck, nr.chain(nr.impute_mean("y"), nr.mean("y")))
+    with pytest.warns(nr.NrjaxWarning, match="over 12 levels"):
+        nr.estimate(gap, FRAME.assign(band=band), CENSUS)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_the_standard_error_follows_the_fractions_and_the_answers():
+    estimator = of_both(nr.impute_hot_deck("y", "group"), nr.impute_mean("z"))
+    sample = nr.prepare(estimator, FRAME.assign(z=FRAME["y"] + FRAME["x"]), CENSUS)
+    x, y, gaps = FRAME["x"].to_numpy(), FRAME["y"].fillna(0).to_numpy(), FRAME["y"].isna()
+
+    @jax.jit
+    def standard_error(change):
+        moved = sample.with_column("y", jnp.where(gaps.to_numpy(), jnp.nan, y * (1 + change[0])))
+        return nr.linearize(estimator, moved.reweighted(jnp.exp(change[1] * x))).se[0]
+
+    differences = [(standard_error(h) - standard_error(-h)) / 2e-5 for h in 1e-5 * np.eye(2)]
+    assert_close(jax.jit(jax.grad(standard_error))(jnp.zeros(2)), differences, 1e-5)

@@ -72,7 +72,7 @@ class FractionalImputation(Link):
         fractions = jnp.repeat(copies_of(sample).fractions, parts, axis=1)
         odds, odds_if_missing = (
             relative_odds(slots.by_row(each), fractions)[0]
-            for each in (jnp.where(responded[:, None], own, logs), lax.stop_gradient(logs))
+            for each in (jnp.where(responded[:, None], own, logs), logs)
         )
 
         rate, column = response_rate(sample, r), self._column(sample, values, levels)

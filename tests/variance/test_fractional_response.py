@@ -145,12 +145,17 @@ def test_a_sample_of_donors_that_lacks_some_levels_keeps_the_covariance():
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*negative")
 def test_donors_with_negative_weights_give_a_finite_term():
-    frame = FRAME.assign(z=FRAME["y"] + FRAME["x"], size=2 * ROWS)
-    total = ROWS * (FRAME["x"].mean() + 0.6 * FRAME["x"].std())
-    calibration = nr.calibrate({"x": total}, size=ROWS)
-    steps = calibration, nr.impute_hot_deck("y", "group"), nr.impute_mean("z", "group")
-    assert (nr.estimate(nr.chain(calibration, nr.mean("x")), frame, CENSUS).weights < 0).any()
-    assert np.isfinite(nr.estimate(of_both(*steps), frame, CENSUS).cov).all()
+    """In a small class, such weights can give the answers a negative variance."""
+    steps = nr.impute_hot_deck("y", "group", donors=20), nr.impute_regression("z", "x")
+    estimator = of_both(nr.calibrate({"x": 200.0}, size=400), *steps)
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        x, error, other = rng.normal([[-0.1], [0], [0]], size=(3, 400))
+        y = np.where(rng.random(400) < 0.3, np.nan, x + error)
+        frame = {"x": x, "y": y, "z": y + 0.4 * other, "group": np.arange(400) // 20}
+        result = nr.estimate(estimator, frame | {"size": np.full(400, 800)}, nr.Design(fpc="size"))
+        assert (result.weights < 0).any()
+        assert 0 < result.se[1] < result.se[0] < np.inf
 
 
 @pytest.mark.thorough

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Literal, Primitive
 from jax.sharding import Mesh
 
-from nrjax._compile.jaxprs import Closed, body_of, constants_of, is_jaxpr
+from nrjax._compile.jaxprs import Closed, body_of, constants_of, expanded, is_jaxpr
 from nrjax._numerics import as_numpy, rounded
 
 _SERIALS: dict[int, str] = {}
@@ -50,7 +50,7 @@ class _Fingerprinter:
         if isinstance(value, str):
             return repr(value)
         if is_jaxpr(value):
-            return self._remembered(value)
+            return self._remembered(expanded(value))
         if isinstance(value, list | tuple):
             return f"[{','.join(map(self._text, value))}]"
         if isinstance(value, dict):

@@ -51,6 +51,18 @@ def evaluate(closed: Closed, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(body_of(closed), constants_of(closed), *inputs)
 
 
+def expanded(closed: Closed) -> Closed:
+    """`closed` with the equations that JAX 0.12 hides until lowering, such as those of a root.
+
+    Their rules for derivatives are lost.
+    """
+    if not getattr(body_of(closed), "is_high", False):
+        return closed
+    from jax.interpreters import partial_eval
+
+    return getattr(partial_eval, "lower_jaxpr2", lambda same: same)(closed)
+
+
 def inner(equation: Any) -> list[Closed]:
     """The jaxprs among an equation's parameters."""
     values = (v if isinstance(v, tuple) else (v,) for v in equation.params.values())

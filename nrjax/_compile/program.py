@@ -80,6 +80,7 @@ def compiled(
             "A function reads a value that an outer jit, vmap or grad is tracing. estimate and "
             "simulate take concrete values: under a transform, use nr.Sample and nr.linearize."
         )
+    traced = traced.expanded()
     by_leaf = spread.by_leaf(args, traced) if spread else None
     identity = "code", traced.fingerprint, tuning, by_leaf
     lower = functools.partial(

@@ -13,6 +13,7 @@ from nrjax._compile.jaxprs import (
     all_equations,
     body_of,
     constants_of,
+    expanded,
     inner,
     shape_of,
     size,
@@ -41,6 +42,10 @@ class Traced:
         """Trace `function` on arrays, or on their shapes."""
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         return cls(closed, jax.tree.structure(shapes))
+
+    def expanded(self) -> "Traced":
+        """The trace with all its equations in view, for a function that is not differentiated."""
+        return Traced(expanded(self.closed), self.output)
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self.given(self.constants, *args)

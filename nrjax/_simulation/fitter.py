@@ -69,7 +69,7 @@ def trace_estimator(
 
     def trace() -> Fitter:
         columns = frame.those(Varies.BY_SCENARIO), frame.those(Varies.BY_REPLICATE)
-        return Fitter(Traced.of(function, leaves, *columns), **seen)
+        return Fitter(Traced.of(function, leaves, *columns).expanded(), **seen)
 
     with computing_in(dtype):
         key = fitter_key(method, design, frame)

@@ -133,6 +133,34 @@ def test_the_scheme_of_random_bits_is_part_of_a_fingerprint():
     assert under(True) == under(True) != under(False)
 
 
+def root(y, divisor):
+    return jax.lax.custom_root(lambda x: x - y, y, lambda *_: y / divisor, lambda _, b: b)
+
+
+@pytest.mark.parametrize(
+    "function, one, other",
+    [
+        (root, 1, 2),
+        (lambda y, side: jnp.searchsorted(y, y, side), "left", "right"),
+        (lambda y, order: jnp.einsum(order, jnp.outer(y, y + 1)), "ij->i", "ij->j"),
+    ],
+)
+@pytest.mark.parametrize("portable", [False, True])
+def test_a_fingerprint_reads_the_equations_that_jax_hides(function, one, other, portable):
+    def under(option):
+        return fingerprint(Traced.of(lambda y: function(y, option), Y).closed, portable=portable)
+
+    assert under(one) == under(one) != under(other)
+
+
+def test_a_solve_beside_a_users_function_is_compiled_once(caplog):
+    estimator = nr.chain(nr.propensity("r", "y"), scaling(1.0))
+    nr.estimate(estimator, {"y": Y, "r": Y % 3 > 0})
+    with caplog.at_level("INFO", "nrjax"):
+        nr.estimate(estimator, {"y": Y, "r": Y % 4 > 0})
+    assert caplog.messages == []
+
+
 def test_an_object_never_gets_the_fingerprint_of_a_dead_one():
     assert len({fingerprint(lambda: None) for _ in range(10)}) == 10
 

@@ -142,6 +142,18 @@ def test_a_users_step_is_not_traced_again_unless_it_is_adjusted_again():
     assert_close(nr.adjust(step, data, CLUSTERED, held).estimate(mean).se, 2 * first.se)
 
 
+def test_steps_that_are_solved_again_are_refused_only_if_their_function_has_changed():
+    power = 1
+    term = nr.compute("term", lambda unit: unit["x"] ** power)
+    steps, held = nr.chain(term, nr.propensity("responded", "term")), nr.jackknife(reimpute=False)
+    survey = nr.adjust(steps, frame(), CLUSTERED, held)
+    whole = nr.estimate(nr.chain(steps, nr.mean("y")), frame(), CLUSTERED, held)
+    assert_close(survey.estimate(nr.mean("y")).se, whole.se)
+    power = 2
+    with pytest.raises(nr.InputError, match=r"has changed since nr\.adjust"):
+        survey.estimate(nr.total("y"))
+
+
 def first_parameter(sample):
     return nr.make_fit(sample, jax.tree.leaves(nr.mean("u")(sample).params["impute_ratio"])[0])
 

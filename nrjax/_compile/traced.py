@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -32,10 +32,12 @@ class Traced:
     Attributes:
         closed: Its jaxpr, which only this package reads.
         output: The structure of its result.
+        x64: JAX's precision at the time, under which hidden equations must be traced too.
     """
 
     closed: Closed
     output: Any
+    x64: bool = field(default_factory=lambda: jax.config.jax_enable_x64)
 
     @classmethod
     def of(cls, function: Callable[..., Any], *args: PyTree) -> "Traced":
@@ -45,7 +47,8 @@ class Traced:
 
     def expanded(self) -> "Traced":
         """The trace with all its equations in view, for a function that is not differentiated."""
-        return Traced(expanded(self.closed), self.output)
+        with jax.enable_x64(self.x64):
+            return Traced(expanded(self.closed), self.output)
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self.given(self.constants, *args)
@@ -74,7 +77,7 @@ class Traced:
     @functools.cached_property
     def fingerprint(self) -> str:
         """Equal for functions that compute the same from the same constants."""
-        return fingerprint(self.closed)
+        return self._fingerprint(portable=False)
 
     def portable_fingerprint(self, beside: Any) -> str:
         """One of the function and of other values, on which processes agree."""
@@ -82,7 +85,11 @@ class Traced:
 
     @functools.cached_property
     def _portable(self) -> str:
-        return fingerprint(self.closed, portable=True)
+        return self._fingerprint(portable=True)
+
+    def _fingerprint(self, *, portable: bool) -> str:
+        with jax.enable_x64(self.x64):
+            return fingerprint(self.closed, portable=portable)
 
     @functools.cached_property
     def widest(self) -> int:

@@ -134,7 +134,7 @@ def test_the_scheme_of_random_bits_is_part_of_a_fingerprint():
 
 
 def root(y, divisor):
-    return jax.lax.custom_root(lambda x: x - y, y, lambda *_: y / divisor, lambda _, b: b)
+    return jax.lax.custom_root(lambda x: x * x - y, y, lambda *_: y / divisor, lambda g, b: g(b))
 
 
 @pytest.mark.parametrize(
@@ -151,6 +151,15 @@ def test_a_fingerprint_reads_the_equations_that_jax_hides(function, one, other, 
         return fingerprint(Traced.of(lambda y: function(y, option), Y).closed, portable=portable)
 
     assert under(one) == under(one) != under(other)
+
+
+def test_hidden_equations_are_read_in_the_precision_of_their_trace():
+    def trace():
+        return Traced.of(jax.grad(lambda y: jnp.sum(root(y, 3) ** 2)), Y)
+
+    expected, later = trace().fingerprint, trace()
+    with jax.enable_x64(False):
+        assert later.fingerprint == expected
 
 
 def test_a_solve_beside_a_users_function_is_compiled_once(caplog):

@@ -14,6 +14,7 @@ from checks import assert_close
 
 import nrjax as nr
 from nrjax._compile import Traced, Tuning, cache, compiled, fingerprint
+from nrjax._numerics import reciprocal
 
 pytestmark = pytest.mark.oldest
 
@@ -134,7 +135,10 @@ def test_the_scheme_of_random_bits_is_part_of_a_fingerprint():
 
 
 def root(y, divisor):
-    return jax.lax.custom_root(lambda x: x * x - y, y, lambda *_: y / divisor, lambda g, b: g(b))
+    def residual(x):
+        return reciprocal(x) - y  # whose derivative rule is traced only when it is needed
+
+    return jax.lax.custom_root(residual, y, lambda *_: y / divisor, lambda g, b: g(b))
 
 
 @pytest.mark.parametrize(

@@ -98,8 +98,8 @@ class _Fingerprinter:
             params = {k: v for k, v in equation.params.items() if k != "name"}
             if "call_jaxpr" in params:  # beside it are derivative rules, which no longer matter
                 params = {"call_jaxpr": params["call_jaxpr"]}
-            elif equation.primitive.name == "custom_linear_solve":  # as are its two products
-                params["jaxprs"] = params["jaxprs"][2:]
+            elif equation.primitive.name == "custom_linear_solve":  # its products are never run
+                params["jaxprs"] = params["jaxprs"].solve, params["jaxprs"].transpose_solve
             # The context has the settings that lowering reads, such as the scheme of random bits.
             if (context := equation.ctx) not in self._contexts:
                 self._contexts[context] = repr(context)

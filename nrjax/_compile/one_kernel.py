@@ -15,10 +15,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from nrjax._compile.jaxprs import Closed, all_equations, body_of, inner, size, substituted
+from nrjax._compile.rewrites.calls import kept_whole
 from nrjax._compile.traced import Traced
 
 _NEEDS_RUNTIME = re.compile(r"custom_call|\.(sort|top_k|fft|convolution|cholesky|triangular)")
 _CALL_OF_ARGUMENTS = re.compile(r"call @\w+\((%arg\d+(, )?)+\).*xla_cpu_small_call")
+_SLICES = ("dynamic_slice", "dynamic_update_slice")
+_LONG = 2**13  # XLA overlooks an operation that reads and writes under 256 KiB
 _WIDEST = 2**19  # beside longer arrays a kernel's overhead is nothing
 _LARGEST_PRODUCT = 2**16  # in multiplications; a library is faster at larger ones
 
@@ -79,18 +82,36 @@ def _product(dimensions: Any, dtype: Any) -> Callable[[Array, Array], Array]:
     return jax.jit(product)
 
 
+def with_spans_apart(closed: Closed) -> Closed:
+    """The same function, with a call for each filling or slice of its outer loop's long arrays.
+
+    JAX 0.12.2 gives up the kernel if two operations on long arrays could run side by side. It
+    takes a slice for its whole array, and does not count calls.
+    """
+    outermost = body_of(closed).eqns
+    loops = [body_of(e.params["body_jaxpr"]) for e in outermost if e.primitive.name == "while"]
+    fillings = [e for e in outermost if e.primitive.name == "broadcast_in_dim"]
+    slices = [e for loop in loops for e in loop.eqns if e.primitive.name in _SLICES]
+    long = {id(e) for e in fillings + slices if max(size(e.invars[0]), size(e.outvars[0])) >= _LONG}
+
+    def apart(equation: Any) -> Callable[..., Array] | None:
+        if id(equation) not in long:
+            return None
+        operation = functools.partial(equation.primitive.bind, **equation.params)
+        return jax.jit(functools.partial(kept_whole, operation))
+
+    return substituted(closed, apart)
+
+
 def marked(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, as a call that XLA will compile into one kernel."""
-    from jax.experimental.xla_metadata import set_xla_metadata  # other releases may lack it
 
     # XLA aborts if the kernel has an argument that nothing reads. A second call reads them all.
     def inner(*args: Any) -> Any:
-        return set_xla_metadata(jax.jit(function)(*args), inlineable="false")
+        return kept_whole(function, *args)
 
     def outer(*args: Any) -> Any:
-        return set_xla_metadata(
-            jax.jit(inner)(*args), inlineable="false", xla_cpu_small_call="true"
-        )
+        return kept_whole(inner, *args, xla_cpu_small_call="true")
 
     return outer
 

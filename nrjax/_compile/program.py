@@ -123,7 +123,7 @@ def _built(traced: Traced, tuning: Tuning, lower: Callable[..., Any]) -> _Code:
         return _threaded(closed, split, tuning, lower)
     if "one kernel" in tuning.techniques and one_kernel.suits(traced):
         fitting = tuning.rewritten(one_kernel.with_products_as_sums(closed))
-        lowered = lower(fitting, as_kernel=True)
+        lowered = lower(one_kernel.with_spans_apart(fitting), as_kernel=True)
         if executable := one_kernel.compile_marked(lowered, tuning.options(one_kernel=True)):
             return _Code(executable, techniques | {"one kernel"})
     return _Code(lower(tuning.rewritten(closed)).compile(tuning.options()), techniques)

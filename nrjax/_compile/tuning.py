@@ -19,7 +19,7 @@ from nrjax._compile.traced import Traced
 TECHNIQUES = ("draws", "passes", "one kernel", "threads", "options", "stragglers")
 _ON_ANY_DEVICE = ("stragglers",)
 # The releases on which the tests and `python -m bench.tuning` have been run, and what each gets.
-MEASURED = {"0.10.2": TECHNIQUES, "0.12.1": TECHNIQUES}
+MEASURED = {"0.10.2": TECHNIQUES, "0.12.1": TECHNIQUES, "0.12.2": TECHNIQUES}
 
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -43,7 +43,7 @@ def why_untuned() -> str | None:
     if os.environ.get("NRJAX_TUNING") == "0":
         return "NRJAX_TUNING=0"
     if jax.__version__ not in MEASURED or jaxlib.__version__ != jax.__version__:
-        return f"it has been measured on JAX {' and '.join(MEASURED)} only"
+        return f"it has been measured only on JAX {', '.join(MEASURED)}"
     return None
 
 

@@ -5,6 +5,7 @@ and an estimator's program does not depend on how they were made.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -124,5 +125,7 @@ def _in_batches(
         store = functools.partial(lax.dynamic_update_slice_in_dim, start_index=offset, axis=0)
         return jax.tree.map(store, results, several(taken))
 
-    room = jax.tree.map(lambda a: jnp.zeros((span, *a.shape), a.dtype), like)
+    # Filled alike, the arrays would be made once and copied, which keeps XLA from making a kernel.
+    fillings = map(np.int32, itertools.count())
+    room = jax.tree.map(lambda a: jnp.full((span, *a.shape), next(fillings).astype(a.dtype)), like)
     return lax.fori_loop(jnp.zeros_like(count), (count + batch - 1) // batch, step, room)

@@ -1,6 +1,7 @@
 """Each kind of program gives the same answer with tuning as under plain `jax.jit`."""
 
 import logging
+from collections import Counter
 
 import catalogue
 import jax
@@ -121,6 +122,20 @@ def test_tuning_is_applied_and_keeps_the_answer(kind, techniques, monkeypatch):
     assert_close(tuned, plain, 1e-10)
 
 
+@pytest.mark.thorough
+@pytest.mark.newest
+@pytest.mark.optimized
+@pytest.mark.skipif(not tuning.in_force("cpu"), reason="this JAX gets no tuning")
+def test_xla_makes_the_single_kernel_that_it_is_asked_for(techniques, monkeypatch, tmp_path):
+    """It may decline in silence. Then each fusion is an object file of its own."""
+    monkeypatch.setenv("NRJAX_TEST", str(tmp_path))
+    monkeypatch.setitem(tuning._OPTIONS, "xla_dump_to", str(tmp_path))
+    studied(1000, WEIGHTED)
+    objects = Counter(path.name.partition(".")[0] for path in tmp_path.glob("*.o"))
+    assert "one kernel" in techniques()
+    assert set(objects.values()) == {1}
+
+
 def every_tuning():
     return [
         Tuning.for_one_call(10, float, quick=True, workers=abs),
@@ -136,7 +151,7 @@ def test_a_release_that_was_not_measured_gets_no_tuning(package, monkeypatch, ca
     monkeypatch.setattr(f"{package}.__version__", "9.0.0")
     assert all(not each.techniques and not each.options() for each in every_tuning())
     nr.show_versions()
-    assert "tuning     none: it has been measured on JAX 0.10.2 and" in capsys.readouterr().out
+    assert "tuning     none: it has been measured only on JAX 0.10.2, " in capsys.readouterr().out
 
 
 def test_the_single_kernel_has_a_switch_of_its_own(monkeypatch, capsys):

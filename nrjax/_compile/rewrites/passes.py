@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, Var
 
 from nrjax._compile.jaxprs import FEWEST_ELEMENTS, Closed, edited, size, variables, with_equations
+from nrjax._compile.rewrites.calls import kept_whole
 from nrjax._compile.rewrites.flattening import flattened
 
 _VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "slice", "copy")
@@ -60,16 +61,12 @@ def _fenced(jaxpr: Jaxpr) -> Jaxpr:
 @functools.lru_cache(1024)
 def _fence(aval: Any) -> list[Any]:
     """A call that does nothing and copies nothing. XLA fuses nothing across it."""
-    from jax.experimental.xla_metadata import set_xla_metadata  # other releases may lack it
 
     def barrier(array: Array) -> Array:
         # Flat, or XLA may keep a transpose in its old layout, which no reader can vectorise.
         return lax.optimization_barrier(array.ravel()).reshape(array.shape)
 
-    def fence(array: Array) -> Array:
-        return set_xla_metadata(jax.jit(barrier)(array), inlineable="false")
-
-    return jax.make_jaxpr(fence)(aval).eqns
+    return jax.make_jaxpr(functools.partial(kept_whole, barrier))(aval).eqns
 
 
 def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
